@@ -1,0 +1,5 @@
+"""Lets `python -m gateway` stand in for the `gateway` command."""
+
+from gateway.cli.main import main
+
+main()

@@ -1,0 +1,78 @@
+"""Tenants and tokens, as far as a decision about a request needs them."""
+
+from dataclasses import dataclass
+from math import inf
+
+from gateway.core.addresses import NO_NETWORKS, Networks
+from gateway.core.rates import Quota, Rate
+
+API_ACCESS_FLAG = "api_access.enabled"
+DEFAULT_MAX_TOKENS = 100
+
+
+@dataclass(frozen=True, slots=True)
+class Tenant:
+    slug: str
+    version: int = 0
+    """Grows with each change to the tenant or to one of its existing tokens."""
+    flags: frozenset[str] = frozenset({API_ACCESS_FLAG})
+    """The flags that are on."""
+    rate: Rate | None = None
+    """None takes `limits.tenant`."""
+    quota: Quota | None = None
+    allow_ips: Networks = NO_NETWORKS
+    allowed_scopes: frozenset[str] | None = None
+    """None allows every scope."""
+    member_scopes: frozenset[str] = frozenset({"read"})
+    max_tokens: int = DEFAULT_MAX_TOKENS
+    """Live tokens for each owner."""
+    created_at: float = 0.0
+
+    @property
+    def enabled(self) -> bool:
+        return API_ACCESS_FLAG in self.flags
+
+
+@dataclass(frozen=True, slots=True)
+class Rights:
+    """What a token may do. Hashable, so that the cache keeps one copy for all that are alike."""
+
+    scopes: frozenset[str]
+    allow_ips: Networks = NO_NETWORKS
+    resources: tuple[tuple[str, frozenset[str]], ...] = ()
+    """Path parameters and the values that the token is bound to, sorted by name."""
+    rate: Rate | None = None
+    """None takes `limits.token`."""
+    quota: Quota | None = None
+    allow_query: bool = False
+
+
+@dataclass(slots=True)
+class Grant:
+    """One token. A worker holds many, so it has no field that a decision does not read."""
+
+    id: str
+    tenant: str
+    rights: Rights
+    bucket: str
+    """Names the token's bucket and quota: the id of the first token in its line of rotations."""
+    owner: str | None = None
+    expires_at: float = inf
+    revoked: bool = False
+    """A flag and not a time, so that no difference between clocks can delay a revocation."""
+    retires_at: float = inf
+    """When a rotation's overlap ends, after which the token counts as revoked."""
+    as_of: int = 0
+    """The tenant's version at which this was read."""
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """One committed step in a tenant's history, which tells each cache what to forget."""
+
+    tenant: Tenant
+    """The tenant afterwards, with its new version."""
+    previous_version: int
+    """0 for a new tenant."""
+    digests: tuple[bytes, ...] | None
+    """The tokens that changed. None means that any may have."""

@@ -1,0 +1,1 @@
+"""The database, the token cache and the limiter, each embedded or shared."""

@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: run test lint format programs bench soak clean
+
+## Start a demo gateway with a sample upstream, tenant and token.
+run: $(VENV)/installed
+	@$(BIN)/gateway demo
+
+## Run every check. Pass options to pytest with ARGS, as in ARGS="tests/core -x".
+test: lint programs
+	$(BIN)/pytest $(ARGS)
+
+lint: $(VENV)/installed-for-tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: $(VENV)/installed-for-tests
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+## Get the servers and tools that the tests drive, if they are not on PATH.
+programs: $(VENV)/installed-for-tests
+	$(BIN)/python -m tests.support.programs
+
+## Measure speed and memory. ARGS="--list" names the scenarios.
+bench: $(VENV)/installed-for-tests
+	$(BIN)/python -m tests.bench $(ARGS)
+
+## The long fault run.
+soak: $(VENV)/installed-for-tests
+	$(BIN)/python -m tests.faults.soak $(ARGS)
+
+clean:
+	rm -rf $(VENV) .tools build dist
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "Python 3.11 or later is needed. Name one with: make PYTHON=python3.11"; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+$(VENV)/installed-for-tests: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[test]'
+	@touch $@ $(VENV)/installed

@@ -1,0 +1,1 @@
+"""The audit trail: spool, delivery, queries, usage figures and the archive."""

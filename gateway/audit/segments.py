@@ -1,0 +1,160 @@
+"""The spool on disk: `spool/<writer>/<writer>-<number>.spool`.
+
+A writer holds a lock on its folder for as long as it lives, so a folder that can be locked is an
+orphan. A segment is a header line, then rows, then zeros up to its preallocated size.
+"""
+
+import fcntl
+import mmap
+import os
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Final, Self
+
+HEADER: Final = b"gateway-audit-spool 1\n"
+SUFFIX: Final = ".spool"
+REJECTED: Final = "rejected"
+"""The folder for rows that the database refused. Only `gateway audit drain` tries them again."""
+
+
+def spool_directory(data_dir: Path) -> Path:
+    return data_dir / "spool"
+
+
+def unique_name() -> str:
+    return f"{time.time_ns() // 1_000_000:012x}{secrets.token_hex(6)}"
+
+
+def segments_in(folder: Path) -> list[Path]:
+    return sorted(folder.glob(f"*{SUFFIX}"))
+
+
+def writer_folders(directory: Path) -> list[Path]:
+    """Oldest first."""
+    try:
+        with os.scandir(directory) as entries:
+            return sorted(Path(e.path) for e in entries if e.is_dir() and e.name != REJECTED)
+    except FileNotFoundError:
+        return []
+
+
+def _sizes(folder: Path) -> Iterator[int]:
+    # Another worker may deliver and remove any of this meanwhile.
+    with suppress(FileNotFoundError), os.scandir(folder) as entries:
+        for entry in entries:
+            with suppress(FileNotFoundError):
+                yield entry.stat().st_size
+
+
+def bytes_used(directory: Path) -> int:
+    """What the segments of all the node's workers take, dead ones included."""
+    return sum(size for folder in writer_folders(directory) for size in _sizes(folder))
+
+
+def sync_path(path: Path) -> None:
+    with suppress(FileNotFoundError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+class FolderLock:
+    """Held until it is released or the process ends, however that happens."""
+
+    def __init__(self, path: Path, descriptor: int) -> None:
+        self.path = path
+        self._descriptor = descriptor
+
+    @classmethod
+    def take(cls, path: Path) -> Self | None:
+        """None if the folder is another's, or gone."""
+        try:
+            descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        except FileNotFoundError:
+            return None
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            path.stat()  # Its last holder may have removed it between the open and the lock.
+        except OSError as error:
+            os.close(descriptor)
+            if isinstance(error, BlockingIOError | FileNotFoundError):
+                return None
+            raise
+        return cls(path, descriptor)
+
+    @classmethod
+    def create_in(cls, directory: Path) -> Self:
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        while True:  # Another worker may take the empty folder for an orphan first.
+            path = directory / unique_name()
+            path.mkdir(mode=0o700)
+            if lock := cls.take(path):
+                return lock
+
+    def release(self, *, remove_if_empty: bool = True) -> None:
+        if remove_if_empty:
+            with suppress(OSError):
+                self.path.rmdir()
+        os.close(self._descriptor)
+
+
+class Segment:
+    """One file of a living writer."""
+
+    def __init__(self, path: Path, size: int) -> None:
+        self.path = path
+        self.size = size
+        self.delivered = len(HEADER)
+        self._sealed_at: int | None = None
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
+        try:
+            _preallocate(descriptor, size)
+            self.memory = mmap.mmap(descriptor, size)
+        except OSError:
+            path.unlink()
+            raise
+        finally:
+            os.close(descriptor)
+        self.memory.write(HEADER)
+
+    @property
+    def end(self) -> int:
+        return self.memory.tell() if self._sealed_at is None else self._sealed_at
+
+    @property
+    def sealed(self) -> bool:
+        return self._sealed_at is not None
+
+    def seal(self) -> None:
+        """Take no more rows, and give back the memory and the unused space."""
+        self._sealed_at = self.memory.tell()
+        self.memory.close()
+        with suppress(OSError):
+            os.truncate(self.path, self._sealed_at)
+
+    def undelivered(self, limit: int) -> bytes:
+        """Up to `limit` bytes, so the last line may be cut."""
+        stop = min(self.end, self.delivered + limit)
+        if not self.sealed:
+            return self.memory[self.delivered : stop]
+        return read_range(self.path, self.delivered, stop - self.delivered)
+
+
+def read_range(path: Path, start: int, length: int) -> bytes:
+    with path.open("rb") as file:
+        file.seek(start)
+        return file.read(length)
+
+
+def _preallocate(descriptor: int, size: int) -> None:
+    """Claim real blocks: on a full disk, a write to a mapped hole would end the process."""
+    if hasattr(os, "posix_fallocate"):
+        os.posix_fallocate(descriptor, 0, size)
+    else:  # macOS
+        with open(descriptor, "wb", closefd=False) as file:
+            file.write(bytes(size))

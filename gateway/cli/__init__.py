@@ -1,0 +1,1 @@
+"""The `gateway` command. Each module imports heavy libraries only once its command runs."""

@@ -1,0 +1,27 @@
+"""What SQLite and PostgreSQL each provide."""
+
+from contextlib import AbstractAsyncContextManager
+from typing import Protocol
+
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
+
+from gateway.core.failures import StoreUnavailableError
+
+
+class MisconfiguredError(StoreUnavailableError):
+    """The database cannot be used, and waiting will not help."""
+
+
+class Backend(Protocol):
+    engine: AsyncEngine
+    label: str
+
+    async def create(self) -> None:
+        """Make the empty database, where that is our job."""
+
+    def connect(
+        self, *, write: bool, timeout: float | None
+    ) -> AbstractAsyncContextManager[AsyncConnection]: ...
+
+    async def lock_schema(self, conn: AsyncConnection) -> None:
+        """Keep other migrations out until this transaction ends."""

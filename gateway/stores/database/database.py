@@ -1,0 +1,87 @@
+"""Connections and transactions. An outage or a hang always ends in StoreUnavailableError."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from pathlib import Path
+from typing import Literal
+
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from gateway.core.failures import GatewayError
+from gateway.stores.database import revisions
+from gateway.stores.database.backend import Backend, MisconfiguredError
+
+READ_TIMEOUT = 5.0
+WRITE_TIMEOUT = 15.0
+_MIGRATION_TIMEOUT = 3600.0
+
+
+class Database:
+    """Nothing connects before the first use, so one can be made while the server is down."""
+
+    def __init__(self, url: str | None, data_dir: Path) -> None:
+        self._backend: Backend
+        self.dialect: Literal["sqlite", "postgresql"]
+        if url is None:
+            from gateway.stores.database.sqlite import Sqlite
+
+            self._backend, self.dialect = Sqlite(data_dir), "sqlite"
+        else:
+            from gateway.stores.database.postgresql import Postgresql
+
+            self._backend, self.dialect = Postgresql(url), "postgresql"
+        self.label = self._backend.label
+        """Says which database this is, without a password."""
+
+    def transaction(
+        self, timeout: float | None = WRITE_TIMEOUT
+    ) -> AbstractAsyncContextManager[AsyncConnection]:
+        """Commits when the block ends. `timeout` bounds the whole block; do not nest two."""
+        return self._backend.connect(write=True, timeout=timeout)
+
+    def reading(
+        self, timeout: float | None = READ_TIMEOUT
+    ) -> AbstractAsyncContextManager[AsyncConnection]:
+        """On PostgreSQL each statement sees its own snapshot. `timeout` bounds the whole block."""
+        return self._backend.connect(write=False, timeout=timeout)
+
+    async def revision(self) -> str | None:
+        """The schema's revision, or None for an empty database."""
+        async with self.reading() as conn:
+            return await revisions.current(conn)
+
+    async def prepare(self) -> None:
+        """Make sure that the schema is one that this release can run on."""
+        async with _setup_faults_are_final():
+            await self._backend.create()
+            found = await self.revision()
+        if revisions.is_usable(found):
+            return
+        if self.dialect == "postgresql":
+            state = "has no tables yet" if found is None else f"has the older schema {found}"
+            raise GatewayError(f"The database {self.label} {state}. Run `gateway migrate`.")
+        await self.migrate()
+
+    async def migrate(self) -> tuple[str | None, str | None]:
+        """Bring the schema up to date, one process at a time. Gives the old and new revision."""
+        async with _setup_faults_are_final():
+            await self._backend.create()
+            async with self.transaction(_MIGRATION_TIMEOUT) as conn:
+                await self._backend.lock_schema(conn)
+                before = await revisions.current(conn)
+                if not revisions.is_usable(before):
+                    await conn.run_sync(revisions.upgrade)
+                return before, await revisions.current(conn)
+
+    async def close(self) -> None:
+        await asyncio.shield(self._backend.engine.dispose())
+
+
+@asynccontextmanager
+async def _setup_faults_are_final() -> AsyncIterator[None]:
+    """At start-up a wrong password is a mistake to report; later it is an outage to sit out."""
+    try:
+        yield
+    except MisconfiguredError as error:
+        raise GatewayError(str(error)) from None

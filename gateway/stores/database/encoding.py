@@ -1,0 +1,81 @@
+"""A token's rights and a tenant's settings as JSON. Equal rights always give equal text."""
+
+from functools import lru_cache
+from typing import Any
+
+import orjson
+from sqlalchemy import Row
+
+from gateway.core.addresses import NO_NETWORKS, Networks
+from gateway.core.rates import Quota, Rate, parse_quota, parse_rate
+from gateway.core.records import Rights, Tenant
+
+
+def rights_document(rights: Rights) -> dict[str, Any]:
+    return {
+        "scopes": sorted(rights.scopes),
+        "allow_ips": list(rights.allow_ips.texts),
+        "resources": {name: sorted(values) for name, values in rights.resources},
+        "rate": _written(rights.rate),
+        "quota": _written(rights.quota),
+        "allow_query": rights.allow_query,
+    }
+
+
+def encode_rights(rights: Rights) -> str:
+    return orjson.dumps(rights_document(rights)).decode()
+
+
+@lru_cache(maxsize=1024)
+def decode_rights(text: str) -> Rights:
+    stored = orjson.loads(text)
+    return Rights(
+        scopes=frozenset(stored["scopes"]),
+        allow_ips=_networks(stored["allow_ips"]),
+        resources=tuple((name, frozenset(each)) for name, each in stored["resources"].items()),
+        rate=stored["rate"] and parse_rate(stored["rate"]),
+        quota=stored["quota"] and parse_quota(stored["quota"]),
+        allow_query=stored["allow_query"],
+    )
+
+
+def settings_document(tenant: Tenant) -> dict[str, Any]:
+    return {
+        "flags": sorted(tenant.flags),
+        "rate": _written(tenant.rate),
+        "quota": _written(tenant.quota),
+        "allow_ips": list(tenant.allow_ips.texts),
+        "allowed_scopes": None if tenant.allowed_scopes is None else sorted(tenant.allowed_scopes),
+        "member_scopes": sorted(tenant.member_scopes),
+        "max_tokens": tenant.max_tokens,
+    }
+
+
+def encode_settings(tenant: Tenant) -> str:
+    return orjson.dumps(settings_document(tenant)).decode()
+
+
+def decode_tenant(row: Row[*tuple[Any, ...]]) -> Tenant:
+    """From a row of `tenants`."""
+    stored = orjson.loads(row.settings)
+    allowed = stored["allowed_scopes"]
+    return Tenant(
+        slug=row.slug,
+        version=row.version,
+        flags=frozenset(stored["flags"]),
+        rate=stored["rate"] and parse_rate(stored["rate"]),
+        quota=stored["quota"] and parse_quota(stored["quota"]),
+        allow_ips=_networks(stored["allow_ips"]),
+        allowed_scopes=None if allowed is None else frozenset(allowed),
+        member_scopes=frozenset(stored["member_scopes"]),
+        max_tokens=stored["max_tokens"],
+        created_at=row.created_at,
+    )
+
+
+def _written(limit: Rate | Quota | None) -> str | None:
+    return None if limit is None else str(limit)
+
+
+def _networks(texts: list[str]) -> Networks:
+    return Networks(texts) if texts else NO_NETWORKS

@@ -1,0 +1,186 @@
+"""The shared database. It keeps no session state, so it works behind PgBouncer."""
+
+import asyncio
+import ssl
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+from urllib.parse import parse_qsl, quote, urlencode, urlsplit
+
+import asyncpg
+from sqlalchemy import event, exc, func, select
+from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
+
+from gateway.core.failures import StoreUnavailableError, UsageError
+from gateway.stores.database.backend import MisconfiguredError
+
+_CONNECT_SECONDS = 5.0
+_SCHEMA_LOCK = 0x67_77_00_01
+_READ_ONLY = "25006"
+# SQLSTATE: connection, rollback, resources, lock wait, operator, system, internal.
+_PASSING = ("08", "40", "53", "55P03", "57", "58", "XX", _READ_ONLY)
+_REMEDIES = {
+    "28": "Check the user and password in `database`.",
+    "3D": "Create it, or correct its name in `database`.",
+    "3F": "Check the user's search_path.",
+    "42501": "Grant the user its rights, or use another one.",
+    "42P01": "Run `gateway migrate`.",
+}
+# PgBouncer gives every refusal the same SQLSTATE, so only the words tell them apart.
+_POOLER_REFUSALS = {"authentication failed": "28", "no such user": "28", "no such database": "3D"}
+_URL_FORM = "write it as postgresql://user:password@host:5432/name, with symbols percent-encoded"
+
+
+class _Connection(asyncpg.Connection):  # type: ignore[type-arg]
+    async def close(self, *, timeout: float | None = None) -> None:
+        # The polite close waits for the server, which a hung one makes for ever.
+        self.terminate()
+
+
+class Postgresql:
+    def __init__(self, url: str) -> None:
+        self._dsn, self.label, self._connect_seconds = _read_url(url)
+        self.engine = create_async_engine(
+            "postgresql+asyncpg://",
+            connect_args={
+                "async_creator_fn": self._open,
+                # A named statement would stay behind on a server connection of the pooler's.
+                "prepared_statement_cache_size": 0,
+                "prepared_statement_name_func": lambda: "",
+            },
+            pool_size=5,
+            max_overflow=5,
+            pool_use_lifo=True,
+            hide_parameters=True,
+        )
+        event.listen(self.engine.sync_engine, "checkout", _skip_closed)
+
+    async def create(self) -> None:
+        """The operator makes the database."""
+
+    async def _open(self) -> Any:
+        try:
+            return await asyncpg.connect(
+                self._dsn,
+                timeout=self._connect_seconds,
+                statement_cache_size=0,
+                connection_class=_Connection,
+            )
+        except ssl.SSLCertVerificationError as error:
+            raise MisconfiguredError(
+                f"The certificate of the database {self.label} is not trusted: "
+                f"{error.verify_message}. Check sslmode and sslrootcert in `database`."
+            ) from None
+        except asyncpg.ClientConfigurationError as error:
+            raise MisconfiguredError(f"The database URL is wrong: {error}") from None
+        except ValueError:
+            # Its message may quote a piece of the password.
+            raise MisconfiguredError(f"The database URL is wrong: {_URL_FORM}.") from None
+        except Exception as error:
+            raise self._translated(error) or self._unreachable(error) from None
+
+    @asynccontextmanager
+    async def connect(
+        self, *, write: bool, timeout: float | None
+    ) -> AsyncIterator[AsyncConnection]:
+        conn, driver = await self._check_out(min(timeout or _CONNECT_SECONDS * 3, 30))
+        loop = asyncio.get_running_loop()
+        # Cancelling a query needs an answer from the server; dropping the socket does not.
+        watchdog = None if timeout is None else loop.call_later(timeout, driver.terminate)
+        try:
+            try:
+                yield conn
+                await (conn.commit() if write else conn.rollback())
+            except Exception as error:
+                cause = _driver_error(error)
+                translated = self._translated(cause)
+                if translated is None and driver.is_closed():
+                    late = watchdog is not None and loop.time() >= watchdog.when() - 0.01
+                    translated = self._unreachable(TimeoutError() if late else cause)
+                if translated is None:
+                    raise
+                # It may lead to a primary that has since been demoted.
+                await conn.invalidate()
+                raise translated from None
+        finally:
+            await asyncio.shield(_check_in(conn, watchdog))
+
+    async def lock_schema(self, conn: AsyncConnection) -> None:
+        await conn.execute(select(func.pg_advisory_xact_lock(_SCHEMA_LOCK)))
+
+    async def _check_out(self, timeout: float) -> tuple[AsyncConnection, Any]:
+        try:
+            async with asyncio.timeout(timeout):
+                conn = await self.engine.connect()
+        except (OSError, exc.SQLAlchemyError, asyncpg.PostgresError, asyncpg.InterfaceError) as e:
+            cause = _driver_error(e)
+            raise self._translated(cause) or self._unreachable(cause) from None
+        assert conn.sync_connection is not None
+        return conn, conn.sync_connection.connection.driver_connection
+
+    def _translated(self, error: BaseException) -> StoreUnavailableError | None:
+        if not isinstance(error, asyncpg.PostgresError):
+            return None
+        state, words = str(getattr(error, "sqlstate", "")), str(error).partition("\n")[0]
+        if state == "08P01":
+            state = next((s for text, s in _POOLER_REFUSALS.items() if text in words), state)
+        message = f"The database {self.label} answered: {words.rstrip('.')}."
+        for start, remedy in _REMEDIES.items():
+            if state.startswith(start):
+                return MisconfiguredError(f"{message} {remedy}")
+        return StoreUnavailableError(message) if state.startswith(_PASSING) else None
+
+    def _unreachable(self, error: BaseException) -> StoreUnavailableError:
+        if isinstance(error, TimeoutError | exc.TimeoutError):
+            cause = "it did not answer in time"
+        elif isinstance(error, ConnectionRefusedError):
+            cause = "the connection was refused"
+        else:
+            cause = str(error).partition("\n")[0].rstrip(".") or "the connection was lost"
+        return StoreUnavailableError(f"Cannot reach the database {self.label}: {cause}.")
+
+
+async def _check_in(conn: AsyncConnection, watchdog: asyncio.TimerHandle | None) -> None:
+    try:
+        if conn.in_transaction():
+            await conn.rollback()
+    except (OSError, exc.SQLAlchemyError, asyncpg.InterfaceError):
+        await conn.invalidate()
+    finally:
+        if watchdog is not None:
+            watchdog.cancel()
+        await conn.close()
+
+
+def _skip_closed(connection: Any, _record: object, _proxy: object) -> None:
+    """Has the pool replace a connection that a restart closed, at no round trip's cost."""
+    if connection.driver_connection.is_closed():
+        raise exc.DisconnectionError
+
+
+def _driver_error(error: BaseException) -> BaseException:
+    if isinstance(error, exc.DBAPIError) and error.orig is not None:
+        return error.orig.__cause__ or error.orig
+    return error
+
+
+def _read_url(url: str) -> tuple[str, str, float]:
+    """The URL as asyncpg takes it, a label without secrets, and the time to connect in."""
+    try:
+        parts = urlsplit(url)
+        options = dict(parse_qsl(parts.query))
+        seconds = float(options.pop("connect_timeout", 0)) or _CONNECT_SECONDS
+    except ValueError:
+        raise UsageError(f"The database URL is wrong: {_URL_FORM}.") from None
+    # An unescaped / ? or # in the password moves the rest of it to where it would be shown.
+    stray = "@" in parts.path or parts.fragment or ("@" in parts.query and not parts.path)
+    if parts.scheme.partition("+")[0] not in ("postgres", "postgresql") or stray:
+        raise UsageError(f"The database URL is wrong: {_URL_FORM}.")
+    if "ssl" in options:
+        mode = options.pop("ssl")
+        options.setdefault("sslmode", {"true": "require", "false": "disable"}.get(mode, mode))
+    options.pop("pgbouncer", None)
+    options.setdefault("application_name", "gateway")
+    dsn = f"postgresql://{parts.netloc}{parts.path}?{urlencode(options, quote_via=quote)}"
+    host = parts.netloc.rpartition("@")[2] or options.get("host", "")
+    return dsn, f"postgresql://{host}{parts.path}", seconds

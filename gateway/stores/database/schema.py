@@ -1,0 +1,103 @@
+"""The management tables. Times are Unix seconds, which have no zone for SQLite to lose."""
+
+from sqlalchemy import (
+    BigInteger,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
+
+metadata = MetaData()
+
+SERIAL = BigInteger().with_variant(Integer(), "sqlite")
+"""SQLite numbers rows by itself only in a key of this exact type."""
+
+tenants = Table(
+    "tenants",
+    metadata,
+    Column("slug", Text, primary_key=True),
+    Column("version", BigInteger, nullable=False),
+    Column("sequence", BigInteger, nullable=False, index=True),
+    Column("settings", Text, nullable=False),  # See encoding.py.
+    Column("created_at", Double, nullable=False),
+)
+
+# One row. It stays locked until the commit, so sequence numbers become visible in order.
+change_counter = Table("change_counter", metadata, Column("value", BigInteger, nullable=False))
+
+changes = Table(
+    "changes",
+    metadata,
+    Column("tenant", Text, ForeignKey("tenants.slug"), primary_key=True),
+    Column("version", BigInteger, primary_key=True),
+    Column("previous_version", BigInteger, nullable=False),
+    Column("digests", LargeBinary),  # Joined end to end; NULL stands for any token.
+)
+
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("number", SERIAL, primary_key=True),
+    Column("id", Text, nullable=False, unique=True),
+    Column("digest", LargeBinary, nullable=False, unique=True),
+    Column("tenant", Text, ForeignKey("tenants.slug"), nullable=False),
+    Column("name", Text, nullable=False),
+    Column("display_prefix", Text, nullable=False),
+    # In byte order, so that all that start alike are one range of the index.
+    Column("search_text", Text().with_variant(Text(collation="C"), "postgresql"), nullable=False),
+    Column("rights", Text, nullable=False),  # See encoding.py.
+    Column("bucket", Text, nullable=False, index=True),
+    Column("owner", Text),
+    Column("created_at", Double, nullable=False),
+    Column("created_by", Text, nullable=False),
+    Column("expires_at", Double, index=True),
+    Column("revoked_at", Double),
+    Column("retires_at", Double),
+    Column("rotated_from", Text),
+    Column("rotated_to", Text),
+    Index("ix_tokens_listed", "tenant", "number"),
+    Index("ix_tokens_owned", "tenant", "owner", "number"),
+    Index("ix_tokens_searched", "tenant", "search_text"),
+    Index("ix_tokens_prefixed", "tenant", "display_prefix"),
+)
+
+# Which token made which, by bucket. It outlives rotation and deletion, so a cascade misses none.
+token_makers = Table(
+    "token_makers",
+    metadata,
+    Column("maker", Text, primary_key=True),
+    Column("made", Text, primary_key=True),
+)
+
+# Digests of deleted tokens, so that running an old import again does not bring one back.
+deleted_tokens = Table("deleted_tokens", metadata, Column("digest", LargeBinary, primary_key=True))
+
+# Apart from `tokens`, and with no foreign key, so that audit delivery never locks a token.
+token_activity = Table(
+    "token_activity",
+    metadata,
+    Column("token_id", Text, primary_key=True),
+    Column("last_used_at", Double),
+    Column("last_used_ip", Text),
+    Column("usage_count", BigInteger, nullable=False),
+)
+
+events = Table(
+    "events",
+    metadata,
+    Column("id", SERIAL, primary_key=True),
+    Column("time", Double, nullable=False),
+    Column("tenant", Text, nullable=False),
+    Column("event", Text, nullable=False),
+    Column("actor", Text, nullable=False),
+    Column("token_id", Text),
+    Column("details", Text, nullable=False),  # A JSON object.
+    Index("ix_events_listed", "tenant", "id"),
+    Index("ix_events_of_token", "token_id", "id"),
+)

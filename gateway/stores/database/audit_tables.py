@@ -1,0 +1,95 @@
+"""The audit tables. Absent text is empty, not NULL, and a day counts from 1970-01-01 in UTC."""
+
+from sqlalchemy import (
+    ARRAY,
+    JSON,
+    BigInteger,
+    Column,
+    Double,
+    Index,
+    Integer,
+    LargeBinary,
+    SmallInteger,
+    Table,
+    Text,
+    Uuid,
+)
+
+from gateway.stores.database.schema import metadata
+
+# Byte order is the cheapest to compare, and the same on both databases.
+_KEY = Text().with_variant(Text(collation="C"), "postgresql")
+_REQUEST_ID = Text().with_variant(Uuid(as_uuid=False), "postgresql")
+
+# An id begins with its row's time, so it serves as sort key, time filter and partition key.
+audit_rows = Table(
+    "audit_rows",
+    metadata,
+    Column("request_id", _REQUEST_ID, primary_key=True),
+    Column("time_ms", BigInteger, nullable=False),
+    Column("response_time_us", BigInteger, nullable=False),
+    Column("bytes_in", BigInteger, nullable=False),
+    Column("bytes_out", BigInteger, nullable=False),
+    Column("status", SmallInteger, nullable=False),
+    Column("tenant", _KEY, nullable=False),
+    Column("token_id", _KEY, nullable=False),
+    Column("method", Text, nullable=False),
+    Column("path", Text, nullable=False),
+    Column("route", Text, nullable=False),
+    Column("code", Text, nullable=False),
+    Column("reason", Text, nullable=False),
+    Column("source_ip", Text, nullable=False),
+    Column("user_agent", Text, nullable=False),
+    Column("correlation_id", Text, nullable=False),
+    Index("ix_audit_rows_of_tenant", "tenant", "request_id"),
+    Index("ix_audit_rows_of_token", "token_id", "request_id"),
+    postgresql_partition_by="RANGE (request_id)",
+    sqlite_with_rowid=False,
+)
+
+# How far each spool segment has been delivered. It tells a repeat even of an archived row.
+audit_segments = Table(
+    "audit_segments",
+    metadata,
+    Column("name", _KEY, primary_key=True),
+    Column("delivered", BigInteger, nullable=False),
+)
+
+audit_usage = Table(
+    "audit_usage",
+    metadata,
+    Column("tenant", _KEY, primary_key=True),
+    Column("token_id", _KEY, primary_key=True),  # `*` for all of the tenant's rows.
+    Column("day", Integer, primary_key=True),
+    Column("ok", BigInteger, nullable=False),
+    Column("client_error", BigInteger, nullable=False),
+    Column("refused", BigInteger, nullable=False),
+    Column("limited", BigInteger, nullable=False),
+    Column("failed", BigInteger, nullable=False),
+    Column("abandoned", BigInteger, nullable=False),
+    # A count for each bucket, NULL for none. On PostgreSQL it starts at its first used bucket.
+    Column("latency", JSON().with_variant(ARRAY(BigInteger), "postgresql"), nullable=False),
+)
+
+# The archive's manifest. A file is `pending` until its rows leave `audit_rows`, then `stored`,
+# and `discarded` from the decision to remove it until it is gone.
+audit_files = Table(
+    "audit_files",
+    metadata,
+    Column("id", _KEY, primary_key=True),
+    Column("state", Text, nullable=False),
+    Column("tenant", _KEY, nullable=False),
+    Column("day", Integer, nullable=False),
+    Column("key", _KEY, nullable=False, unique=True),
+    Column("first_id", _KEY, nullable=False),
+    Column("last_id", _KEY, nullable=False),
+    Column("row_count", Integer, nullable=False),
+    Column("size", BigInteger, nullable=False),
+    Column("sha256", Text, nullable=False),
+    Column("created_at", Double, nullable=False),
+    Index("ix_audit_files_of_tenant", "tenant", "day", "id"),
+    Index("ix_audit_files_by_state", "state", "day"),
+)
+
+# One row: the key that signs download links, so that every node honours every other's.
+audit_link_key = Table("audit_link_key", metadata, Column("key", LargeBinary, nullable=False))

@@ -1,0 +1,1 @@
+"""`make bench`. Each `bench_*.py` module here registers scenarios; see scenarios.py."""

@@ -112,12 +112,12 @@ class Networks:
         return f"Networks({list(self.texts)})"
 
 
-NO_NETWORKS = Networks()
-
-
 def _span(network: ipaddress.IPv4Network | ipaddress.IPv6Network) -> tuple[int, int]:
     start = int(network.network_address) + (_IPV4_BASE if network.version == 4 else 0)
     return start, start + network.num_addresses
+
+
+NO_NETWORKS = Networks()
 
 
 def forwarded_client(peer: Address, forwarded_for: bytes, trusted: Networks) -> Address:

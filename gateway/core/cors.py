@@ -3,8 +3,6 @@
 import re
 from typing import NamedTuple
 
-ANSWER_HEADER_PREFIX = b"access-control-"
-
 _ALWAYS_EXPOSED = (
     "Retry-After",
     "WWW-Authenticate",

@@ -4,5 +4,5 @@ from random import getrandbits
 
 
 def new_request_id(now: float) -> bytes:
-    """32 hex digits: milliseconds since 1970 in the first 12, then 80 random bits."""
-    return (int(now * 1000) << 80 | getrandbits(80)).to_bytes(16).hex().encode()
+    """32 hex digits: 12 of milliseconds since 1970, 3 of their fraction, and 17 random ones."""
+    return (int(now * 4_096_000) << 68 | getrandbits(68)).to_bytes(16).hex().encode()

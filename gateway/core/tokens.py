@@ -18,6 +18,7 @@ _SHOWN_RANDOM_LENGTH = 4
 _WHOLE = re.compile(rf"[a-z0-9]+_({SLUG_PATTERN})_[0-9A-Za-z]{{43}}_[0-9a-f]{{8}}".encode())
 # Starts at a literal and has a fixed width, so a search takes linear time on any text.
 _SECRET_PART = re.compile(r"(?:_|%5[Ff])[0-9A-Za-z]{43}(?:(?:_|%5[Ff])[0-9a-f]{8}|(?=_))")
+_EMBEDDED = re.compile(rb"_(?<=[a-z0-9-]_)[0-9A-Za-z]{43}_[0-9a-f]{8}")
 
 
 def _random_text(length: int) -> str:
@@ -46,6 +47,11 @@ def display_prefix(token: str) -> str:
 
 def has_token_shape(text: bytes) -> bool:
     return _WHOLE.fullmatch(text) is not None
+
+
+def holds_token(text: bytes) -> bool:
+    """Whether something with our tokens' shape stands anywhere in `text`."""
+    return _EMBEDDED.search(text) is not None
 
 
 def tenant_of(token: bytes) -> str | None:

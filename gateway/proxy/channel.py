@@ -1,0 +1,49 @@
+"""What connections to clients and to upstreams have in common: back-pressure between a pair."""
+
+import asyncio
+from typing import cast
+
+
+class Channel(asyncio.Protocol):
+    """While it can't write, its partner does not read. That keeps a stream's memory constant."""
+
+    transport: asyncio.Transport
+
+    def __init__(self) -> None:
+        self.partner: Channel | None = None
+        self.write_paused = False
+        self.read_paused = False
+        self.gone = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast("asyncio.Transport", transport)
+
+    def write(self, data: bytes) -> None:
+        if not self.gone:
+            self.transport.write(data)
+
+    def abort(self) -> None:
+        """Close now, dropping whatever has not been sent."""
+        if not self.gone:
+            self.gone = True
+            self.transport.abort()
+
+    def pause_writing(self) -> None:
+        self.write_paused = True
+        if self.partner is not None:
+            self.partner.pause_reading()
+
+    def resume_writing(self) -> None:
+        self.write_paused = False
+        if self.partner is not None:
+            self.partner.resume_reading()
+
+    def pause_reading(self) -> None:
+        if not (self.read_paused or self.gone):
+            self.read_paused = True
+            self.transport.pause_reading()
+
+    def resume_reading(self) -> None:
+        if self.read_paused and not self.gone:
+            self.read_paused = False
+            self.transport.resume_reading()

@@ -1,0 +1,281 @@
+"""One client's connection: it takes requests one at a time, and ends without losing an answer."""
+
+import asyncio
+import socket
+import struct
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from math import inf
+from time import monotonic
+from typing import Protocol
+
+from gateway.core.addresses import NO_NETWORKS, UNKNOWN_ADDRESS, Networks, parse_address
+from gateway.core.errors import Code, Refusal
+from gateway.proxy.call import Call
+from gateway.proxy.channel import Channel
+from gateway.proxy.request_head import HeadReader, hopeless
+
+_BLANK_LINE = b"\r\n\r\n"
+_MOST_UNREAD = 64 * 1024
+_LINGER_QUIET, _LINGER_TOTAL = 2.0, 30.0
+_LAST_CHANCE = 1.0
+"""How long a connection may wait for a request at shutdown, or past `max_connections`."""
+
+_TOO_SLOW = Refusal(Code.REQUEST_TIMEOUT, "slow_head")
+_TOO_MANY_CONNECTIONS = Refusal(Code.SERVICE_UNAVAILABLE, "max_connections", retry_after=1)
+
+
+class Exchange(Protocol):
+    """Whatever is passing bytes for a connection's current request."""
+
+    call: Call
+
+    def client_left(self) -> None: ...
+
+    def cut(self, refusal: Refusal) -> None: ...
+
+    def check(self, now: float) -> None: ...
+
+
+@dataclass(slots=True)
+class Clients:
+    """What the connections of one worker share."""
+
+    handle: "Callable[[ClientConnection, Call], Awaitable[None]]"
+    connections: "set[ClientConnection]" = field(default_factory=set)
+    trusted_proxies: Networks = NO_NETWORKS
+    max_connections: float = inf
+    header_timeout: float = inf
+    keepalive_timeout: float = inf
+    send_timeout: float = inf
+    draining: bool = False
+
+
+class ClientConnection(Channel):
+    def __init__(self, clients: Clients) -> None:
+        super().__init__()
+        self._clients = clients
+        self._reader = HeadReader()
+        self._inbox = bytearray()
+        self._scanned = 0
+        self._waiter: asyncio.Future[Call | None] | None = None
+        self._sink: Callable[[bytes], None] | None = None
+        self._closing = False
+        self._linger_until = 0.0
+        self._unsent, self._unsent_since = 0, 0.0
+        self._waiting_since = monotonic()
+        self._is_new = True
+        self._resets_on_close = False
+        self.exchange: Exchange | None = None
+        self.body_unread = False
+
+    # What the event loop calls.
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        peer = transport.get_extra_info("peername")
+        self._peer = parse_address(peer[0]) if peer else UNKNOWN_ADDRESS
+        self._secure = transport.get_extra_info("sslcontext") is not None
+        connections = self._clients.connections
+        self._over_limit = len(connections) >= self._clients.max_connections
+        connections.add(self)
+        self.loop = asyncio.get_running_loop()
+        self._task = self.loop.create_task(self._serve())
+
+    def data_received(self, data: bytes) -> None:
+        if self._sink is not None:
+            self._sink(data)
+        elif self._closing:
+            self._waiting_since = monotonic()
+        elif self._waiter is None or self.write_paused:
+            self._inbox += data
+            if len(self._inbox) > _MOST_UNREAD:
+                self.pause_reading()
+        elif not self._inbox and 0 < data.find(_BLANK_LINE) == len(data) - 4:
+            self._begin(data)
+        else:
+            self._inbox += data
+            self._look_for_head()
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self._unsent = 0
+        if self._waiter is not None:
+            self._waiting_since = monotonic()
+            self._look_for_head()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.gone = self._closing = True
+        if self.exchange is not None:
+            self.exchange.client_left()
+        if self._task.done():
+            self._clients.connections.discard(self)
+        self._wake(None)
+
+    # Taking requests.
+
+    async def _serve(self) -> None:
+        handle, create_future = self._clients.handle, self.loop.create_future
+        try:
+            while not self._closing:
+                self._waiter = waiter = create_future()
+                if self._inbox or self.read_paused:
+                    if not self._is_new:
+                        await asyncio.sleep(0)  # A long pipeline must not starve other clients.
+                    if not self.write_paused and self._waiter is not None:
+                        self._look_for_head()
+                call = await waiter
+                if call is None:
+                    break
+                await handle(self, call)
+                self._is_new = False
+                self._waiting_since = monotonic()
+        except BaseException:
+            self.abort()
+            raise
+        finally:
+            if self.gone:
+                self._clients.connections.discard(self)
+
+    def _look_for_head(self) -> None:
+        inbox = self._inbox
+        if not self._scanned and inbox.startswith((b"\r", b"\n")):
+            inbox = self._inbox = inbox.lstrip(b"\r\n")
+        end = inbox.find(_BLANK_LINE, max(0, self._scanned - 3))
+        if end >= 0:
+            head = bytes(inbox[: end + 4])
+            del inbox[: end + 4]
+            self._scanned = 0
+            self._begin(head)
+        elif refusal := hopeless(inbox, self._scanned):
+            self._refuse(refusal)
+        else:
+            if inbox and not self._scanned and not self._is_new:
+                self._waiting_since = monotonic()
+            self._scanned = len(inbox)
+            self.resume_reading()
+
+    def _begin(self, head: bytes) -> None:
+        call = Call(self._peer, self._secure)
+        refusal = self._reader.read(call, head, self._clients.trusted_proxies)
+        if refusal is not None or self._over_limit:
+            self._refuse(refusal or _TOO_MANY_CONNECTIONS, call)
+        else:
+            self.body_unread = call.length > 0 or call.chunked
+            self._wake(call)
+
+    def _refuse(self, refusal: Refusal, call: Call | None = None) -> None:
+        call = call or Call(self._peer, self._secure)
+        call.malformed, call.keep_alive = refusal, False
+        self.body_unread = True  # Nothing tells where this request ends.
+        self._wake(call)
+
+    def _wake(self, call: Call | None) -> None:
+        waiter, self._waiter = self._waiter, None
+        if waiter is not None and not waiter.done():
+            waiter.set_result(call)
+
+    # Reading a body.
+
+    def take_unread(self) -> bytes:
+        data = bytes(self._inbox)
+        self._inbox.clear()
+        return data
+
+    def stream_to(self, sink: Callable[[bytes], None]) -> None:
+        self._sink = sink
+        if self._inbox:
+            sink(self.take_unread())
+        if self.partner is None or not self.partner.write_paused:
+            self.resume_reading()
+
+    def stop_streaming(self) -> None:
+        self._sink = None
+
+    def end_body(self, rest: bytes) -> None:
+        """The body is read. `rest` belongs to the next request."""
+        self._sink, self.body_unread = None, False
+        self._inbox += rest
+
+    def skip_body(self, call: Call) -> None:
+        """Pass over a refused request's body if it is all here, which saves the connection."""
+        if self.body_unread and not call.bytes_in and 0 < call.length <= len(self._inbox):
+            del self._inbox[: call.length]
+            self.body_unread = call.malformed is not None
+
+    # Answering.
+
+    def connection_line(self, call: Call) -> bytes:
+        """Decide whether the connection outlives this answer, and say so in a header."""
+        if call.keep_alive and not self.body_unread and not self._clients.draining:
+            return b"" if call.is_http11 else b"Connection: keep-alive\r\n"
+        call.keep_alive = False
+        return b"Connection: close\r\n"
+
+    def finish(self, call: Call, last_bytes: bytes) -> None:
+        if not self.gone:
+            self.transport.write(last_bytes)
+        if not call.keep_alive:
+            if self._resets_on_close:
+                self.reset_on_close(False)
+            self.close()
+
+    def reset_on_close(self, reset: bool) -> None:
+        """For an answer that only the close ends: a crash or a break must not look like its end."""
+        self._resets_on_close = reset
+        if not self.gone and (sock := self.transport.get_extra_info("socket")) is not None:
+            with suppress(OSError):
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
+
+    def break_off(self, flush: bool) -> None:
+        """End an answer so that the client can tell it is not whole."""
+        if flush and not self._resets_on_close:
+            self.close()
+        else:
+            self._closing = True
+            self.abort()
+
+    def close(self) -> None:
+        """Close once all that was written has left."""
+        self._closing, self._sink = True, None
+        self._wake(None)
+        if self.gone:
+            return
+        if self.body_unread or self._inbox:
+            # Closing on unread bytes sends a reset, which can destroy the answer on its way.
+            self._inbox.clear()
+            self._linger_until = monotonic() + _LINGER_TOTAL
+            self.resume_reading()
+            if self.transport.can_write_eof():
+                self.transport.write_eof()
+        else:
+            self.transport.close()
+
+    def check(self, now: float) -> None:
+        """Act on whichever deadline has passed. A sweep is far cheaper than a timer for each."""
+        clients, waited = self._clients, now - self._waiting_since
+        if self.gone:
+            if self._task.done():
+                clients.connections.discard(self)
+        elif self.write_paused or self._closing:
+            self._check_sending(now, waited)
+        elif self._waiter is None:
+            return
+        elif self._inbox:
+            if waited > clients.header_timeout:
+                self._refuse(_TOO_SLOW)
+        elif waited > (clients.header_timeout if self._is_new else clients.keepalive_timeout) or (
+            waited > _LAST_CHANCE and (clients.draining or self._over_limit)
+        ):
+            self.close()
+
+    def _check_sending(self, now: float, waited: float) -> None:
+        if self._linger_until and (now > self._linger_until or waited > _LINGER_QUIET):
+            self._linger_until = 0.0
+            self.transport.close()
+        unsent = self.transport.get_write_buffer_size()
+        if unsent != self._unsent or not unsent:
+            self._unsent, self._unsent_since = unsent, now
+        elif now - self._unsent_since > self._clients.send_timeout:
+            self.abort()

@@ -1,0 +1,205 @@
+"""One request and its answer, streamed between a client and an upstream connection.
+
+Bytes move in the connections' callbacks. The answer's last bytes are handed back instead, so
+that the audit row is spooled before the client can have them. A small answer is all last bytes.
+"""
+
+import asyncio
+from time import monotonic
+
+from gateway.core.errors import Code, Refusal
+from gateway.core.routes import Route
+from gateway.proxy.answer_head import MAX_ANSWER_HEAD, AnswerHead, is_answer_trailer
+from gateway.proxy.answers import own_lines, without_own_headers
+from gateway.proxy.bodies import Body, ChunkedBody, FramingError, SizedBody, as_chunks
+from gateway.proxy.call import Call
+from gateway.proxy.client import ClientConnection
+from gateway.proxy.tunnel import Tunnel
+from gateway.proxy.upload import Upload
+from gateway.proxy.upstream_connection import UpstreamConnection
+from gateway.proxy.upstream_server import Server
+
+CLIENT_LEFT = Refusal(Code.CLIENT_CLOSED, "client_left")
+UNANSWERED = Refusal(Code.UPSTREAM_UNAVAILABLE, "closed_unanswered")
+"""The connection closed before any byte of an answer: the one failure that a replay can mend."""
+
+_BROKE_OFF = Refusal(Code.UPSTREAM_UNAVAILABLE, "broke_off")
+_BAD_ANSWER = Refusal(Code.UPSTREAM_UNAVAILABLE, "malformed_answer")
+_SLOW_UPSTREAM = Refusal(Code.UPSTREAM_TIMEOUT, "read_timeout")
+_SLOW_BODY = Refusal(Code.REQUEST_TIMEOUT, "slow_body")
+
+Outcome = bytes | Tunnel | Refusal
+Timeouts = tuple[float, float, float]
+"""Seconds of silence allowed: from a client's body, from an upstream, and in a stream."""
+
+
+class Relay:
+    _unfinished_head = b""
+    _heard = False
+    _head: AnswerHead | None = None
+    _body: Body | None = None
+    _sends_chunks = False
+    _ends_with_close = False
+    _active = True
+    _active_at = 0.0
+
+    def __init__(
+        self,
+        call: Call,
+        route: Route,
+        client: ClientConnection,
+        upload: Upload | None,
+        server: Server,
+        connection: UpstreamConnection,
+        timeouts: Timeouts,
+    ) -> None:
+        self.call = call
+        self._route = route
+        self._client = client
+        self._upload = upload
+        self._server = server
+        self._connection = connection
+        self._timeouts = timeouts
+        self.outcome: asyncio.Future[Outcome] = client.loop.create_future()
+        connection.holder = client.exchange = self
+        connection.partner, client.partner = client, connection
+
+    def from_upstream(self, data: bytes) -> None:
+        self._active = self._heard = True
+        try:
+            if self._body is None:
+                self._read_heads(self._unfinished_head + data)
+            else:
+                self._pass_on(b"", self._body, data)
+        except FramingError as error:
+            self._server.note_failure(f"its answer is malformed ({error})")
+            self.cut(_BAD_ANSWER)
+
+    def _read_heads(self, data: bytes) -> None:
+        while (end := data.find(b"\r\n\r\n", 0, MAX_ANSWER_HEAD)) >= 0:
+            head, data = AnswerHead(data[:end]), data[end + 4 :]
+            if head.status >= 200:
+                return self._begin_answer(head, data)
+            if head.status == 101:
+                return self._switch(head, data)
+            self._pass_interim(head)
+        if len(data) >= MAX_ANSWER_HEAD:
+            raise FramingError("head too large")
+        if b"\n\n" in data or not b"HTTP/".startswith(data[:5]):
+            raise FramingError("not HTTP/1.x")
+        self._unfinished_head = data
+        return None
+
+    def _pass_interim(self, head: AnswerHead) -> None:
+        if head.length or head.chunked:
+            raise FramingError("an interim answer with a body")
+        if head.status == 100 and self._upload is not None and not self._upload.note_continue():
+            return
+        if self.call.is_http11:
+            self._client.write(b"HTTP/1.1 %b%b\r\n\r\n" % (head.status_text, head.lines))
+
+    def _begin_answer(self, head: AnswerHead, data: bytes) -> None:
+        call, length = self.call, head.length
+        self._head = head
+        if self._upload is not None:
+            self._upload.stop_asking()
+        framing = b"" if length is None else b"Content-Length: %d\r\n" % length
+        body: Body
+        if call.method == "HEAD" or head.status == 304:
+            body = SizedBody(0)
+        elif head.status == 204:
+            body = SizedBody(0)
+            if length or head.chunked:
+                framing, head.keep_alive = b"", False  # A body may follow, though none may.
+        elif length is not None:
+            body = SizedBody(length)
+        else:
+            body = ChunkedBody(is_answer_trailer) if head.chunked else SizedBody()
+            self._ends_with_close = not head.chunked
+            if call.is_http11:
+                framing, self._sends_chunks = b"Transfer-Encoding: chunked\r\n", True
+            else:
+                call.keep_alive = False
+                self._client.reset_on_close(True)
+        self._body = body
+        opening = self._client_head(head, framing, self._client.connection_line(call))
+        self._pass_on(opening, body, data)
+
+    def _client_head(self, head: AnswerHead, framing: bytes, connection_line: bytes) -> bytes:
+        call, route = self.call, self._route
+        return b"HTTP/1.1 %b%b\r\n%b%b%b\r\n" % (
+            head.status_text,
+            without_own_headers(head.lines, call, route),
+            framing,
+            own_lines(call, route),
+            connection_line,
+        )
+
+    def _pass_on(self, opening: bytes, body: Body, data: bytes) -> None:
+        content, surplus = body.read(data)
+        call, head = self.call, self._head
+        assert head is not None
+        call.status = head.status
+        call.bytes_out += len(content)
+        outgoing = opening + (as_chunks(content, body) if self._sends_chunks else content)
+        if not body.complete:
+            self._client.write(outgoing)
+            return
+        self._server.note_success()
+        connection = self._connection
+        sent_all = self._upload is None or self._upload.has_left()
+        if head.keep_alive and sent_all and not surplus and not self._ends_with_close:
+            self._server.release(connection, monotonic())
+        else:
+            connection.discard()
+        self._end(outgoing)
+
+    def _switch(self, head: AnswerHead, data: bytes) -> None:
+        call = self.call
+        if not call.websocket or head.upgrade != b"websocket":
+            raise FramingError("a switch of protocols that nobody asked for")
+        call.status = 101
+        opening = self._client_head(head, b"Upgrade: websocket\r\n", b"Connection: Upgrade\r\n")
+        self._server.note_success()
+        tunnel = Tunnel(call, self._client, self._connection, opening + data, self._timeouts[2])
+        self.outcome.set_result(tunnel)
+
+    def upstream_closed(self, cleanly: bool) -> None:
+        if cleanly and self._ends_with_close:
+            self._server.note_success()
+            self._end(b"0\r\n\r\n" if self._sends_chunks else b"")
+            return
+        # A kept connection that turns out closed says nothing about the server's health.
+        if self._heard or not self._connection.reused:
+            self._server.note_failure("it closed the connection before its answer was complete")
+        self.cut(_BROKE_OFF if self._heard else UNANSWERED)
+
+    def client_left(self) -> None:
+        self.cut(CLIENT_LEFT)
+
+    def cut(self, refusal: Refusal) -> None:
+        if not self.outcome.done():
+            self._connection.discard()
+            self._end(refusal)
+
+    def _end(self, outcome: Outcome) -> None:
+        self._client.exchange = self._client.partner = None
+        if self._upload is not None:
+            self._upload.stop()
+        if not self.outcome.done():
+            self.outcome.set_result(outcome)
+
+    def check(self, now: float) -> None:
+        """Give up on whichever side is being waited for, once it has been silent too long."""
+        upload = self._upload
+        uploaded = upload is not None and upload.take_progress()
+        if self._active or uploaded or self._client.write_paused:
+            self._active, self._active_at = False, now
+            return
+        silence, (body_timeout, read_timeout, stream_idle) = now - self._active_at, self._timeouts
+        if self._head is None and upload is not None and upload.waits_for_client():
+            if silence > body_timeout:
+                self.cut(_SLOW_BODY)
+        elif silence > (stream_idle if self._head and self._head.is_event_stream else read_timeout):
+            self._server.note_failure("it was silent for too long")
+            self.cut(_SLOW_UPSTREAM)

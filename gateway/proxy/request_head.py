@@ -1,0 +1,147 @@
+"""Turns the bytes of a request's head into a `Call`. The only module that uses aiohttp's parser.
+
+The parser is given whole heads and told to skip bodies. Left to itself it would drop the good
+requests that come before a bad one in a packet, and pass one request's last trailer to the next.
+"""
+
+import re
+from functools import lru_cache
+from typing import Any, cast
+from urllib.parse import quote_from_bytes
+
+from aiohttp.http import HttpProcessingError, HttpRequestParser, HttpVersion10, HttpVersion11
+
+from gateway.core.addresses import Networks
+from gateway.core.errors import Code, Refusal
+from gateway.proxy.call import Call
+from gateway.proxy.request_headers import sort_headers
+
+MAX_REQUEST_LINE = 16 * 1024
+MAX_HEAD = 64 * 1024
+MAX_HEADERS = 200
+
+_LINE_TOO_LONG = Refusal(
+    Code.URI_TOO_LONG, "line_too_long", f"The request line is over {MAX_REQUEST_LINE} bytes."
+)
+_HEAD_TOO_LARGE = Refusal(
+    Code.HEADERS_TOO_LARGE, "head_too_large", f"The request head is over {MAX_HEAD} bytes."
+)
+_TOO_MANY_HEADERS = Refusal(
+    Code.HEADERS_TOO_LARGE, "too_many_headers", f"The request has over {MAX_HEADERS} headers."
+)
+# The parser's own messages quote the request, token and all, so they are never shown.
+_NOT_HTTP = Refusal(Code.BAD_REQUEST, "malformed_head", "The request is not valid HTTP/1.1 or 1.0.")
+_BAD_HOST = Refusal(Code.BAD_REQUEST, "bad_host", "The Host header is not a host and port.")
+_BAD_TARGET = Refusal(
+    Code.BAD_REQUEST, "bad_target", "The request target is not a path with an optional query."
+)
+
+_SHORT_HEAD = 4 * MAX_HEADERS  # Too short to break any limit.
+_START_OF_METHOD = re.compile(rb"[\r\n]*[A-Z_-]{0,20}(?: |\Z)")
+_BARE_LINE_FEED = re.compile(rb"(?<!\r)\n")
+_HOST = re.compile(rb"(?:[0-9A-Za-z._~-]{0,253}|\[[0-9A-Fa-f:.]{2,45}\])(?::[0-9]{0,5})?")
+_ABSOLUTE_TARGET = re.compile(r"https?://([^/?]+)(.*)", re.IGNORECASE | re.DOTALL)
+
+
+def oversize(head: bytes | bytearray) -> Refusal | None:
+    if len(head) > MAX_REQUEST_LINE + 1 and head.find(b"\n", 0, MAX_REQUEST_LINE + 2) < 0:
+        return _LINE_TOO_LONG
+    return _HEAD_TOO_LARGE if len(head) > MAX_HEAD else None
+
+
+def hopeless(unfinished_head: bytearray, new_from: int) -> Refusal | None:
+    """Refuse now what no further bytes could mend, such as a TLS handshake on a plain port."""
+    if not _START_OF_METHOD.match(unfinished_head):
+        return _NOT_HTTP
+    if _BARE_LINE_FEED.search(unfinished_head, new_from):
+        return _NOT_HTTP
+    return oversize(unfinished_head)
+
+
+@lru_cache(maxsize=256)
+def _checked_host(value: bytes) -> str | None:
+    return value.decode() if _HOST.fullmatch(value) else None
+
+
+def _new_parser() -> HttpRequestParser:
+    unused = cast("Any", None)  # The protocol and the loop serve only to read bodies.
+    return HttpRequestParser(
+        unused,
+        unused,
+        MAX_HEAD,
+        max_line_size=3 * MAX_REQUEST_LINE,
+        max_field_size=MAX_HEAD,
+        max_headers=MAX_HEADERS + 2,
+        response_with_body=False,
+        auto_decompress=False,
+    )
+
+
+class HeadReader:
+    """Reads the heads of one connection."""
+
+    __slots__ = ("_parser",)
+
+    def __init__(self) -> None:
+        self._parser = _new_parser()
+
+    def read(self, call: Call, head: bytes, trusted: Networks) -> Refusal | None:
+        """Fill in `call` from a head that ends in its blank line."""
+        if len(head) > _SHORT_HEAD:
+            if refusal := oversize(head):
+                return refusal
+            if head.count(b"\n") - 2 > MAX_HEADERS:
+                return _TOO_MANY_HEADERS
+        try:
+            messages, upgraded, _ = self._parser.feed_data(
+                head if head.isascii() else _with_ascii_line(head)
+            )
+            [(message, _)] = messages
+        except (HttpProcessingError, ValueError):
+            return _NOT_HTTP
+        if upgraded:
+            self._parser = _new_parser()  # Whether to switch is for the upstream to say.
+
+        call.method = message.method
+        call.keep_alive = not message.should_close
+        if message.version != HttpVersion11:
+            if message.version != HttpVersion10:
+                return _NOT_HTTP
+            call.is_http11 = False
+        sort_headers(call, message.raw_headers, trusted)
+        if refusal := _read_target(call, message.path):
+            return refusal
+        if call.query and not head.isascii():
+            raw_query = head.partition(b"?")[2].partition(b" ")[0]
+            call.query = raw_query.decode(errors="surrogateescape")
+        return call.malformed
+
+
+def _with_ascii_line(head: bytes) -> bytes:
+    """Escape the raw bytes that curl and others leave in a URL, which the parser refuses.
+
+    The path stays escaped, as some servers take 0x85 or 0xA0 in it for the end of the path.
+    """
+    line, separator, rest = head.partition(b"\r\n")
+    escaped = re.sub(rb"[\x80-\xff]+", lambda raw: quote_from_bytes(raw[0]).encode(), line)
+    return escaped + separator + rest
+
+
+def _read_target(call: Call, target: str) -> Refusal | None:
+    if target[0] != "/" and target != "*":
+        absolute = _ABSOLUTE_TARGET.fullmatch(target)
+        if absolute is None:
+            return _BAD_TARGET
+        call.noted["host"] = absolute[1].encode(errors="surrogateescape")
+        target = absolute[2] if absolute[2].startswith("/") else f"/{absolute[2]}"
+    call.path, question_mark, query = target.partition("?")
+    if question_mark:
+        call.query = query
+    if "#" in target:
+        call.path = call.path.partition("#")[0]
+        return _BAD_TARGET
+    host = _checked_host(call.noted.get("host", b""))
+    if host is None:
+        return _BAD_HOST
+    call.host = host
+    return None

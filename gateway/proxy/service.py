@@ -1,0 +1,190 @@
+"""The proxy of one worker. `_handle` is a request's whole way, from top to bottom."""
+
+import asyncio
+import logging
+from collections.abc import Iterator
+from time import monotonic
+
+from gateway.audit.spool import Spool
+from gateway.config import Config
+from gateway.core.errors import Code, Refusal
+from gateway.core.measures import Reading
+from gateway.core.problems import internal_error
+from gateway.proxy.answers import preflight_answer, refusal_answer
+from gateway.proxy.call import Call
+from gateway.proxy.client import ClientConnection, Clients, Exchange
+from gateway.proxy.forward import forward, forward_in_turn
+from gateway.proxy.gate import Gate
+from gateway.proxy.ledger import Ledger
+from gateway.proxy.relay import CLIENT_LEFT, Outcome
+from gateway.proxy.tunnel import Tunnel
+from gateway.proxy.upstreams import Upstream
+from gateway.stores.directory import Directory
+from gateway.stores.opening import Stores
+
+log = logging.getLogger(__name__)
+
+SPOOL_FULL = Refusal(Code.SERVICE_UNAVAILABLE, "spool_full", retry_after=5)
+
+_SWEEP_INTERVAL = 0.1
+_REVIEW_AFTER = 0.75
+"""An exchange this old counts as a stream. A quicker one may finish though its token has ended."""
+_SHUTTING_DOWN = Refusal(Code.SERVICE_UNAVAILABLE, "shutdown", retry_after=1)
+
+
+class Proxy:
+    def __init__(self, config: Config, stores: Stores, directory: Directory, spool: Spool) -> None:
+        self.gate = Gate(config, stores, directory)
+        self.ledger = Ledger(spool)
+        self._spool = spool
+        self._clients = Clients(self._handle)
+        self._upstreams: dict[str, Upstream] = {}
+        self._reviews: dict[Exchange, asyncio.Task[None]] = {}
+        self._sweeper: asyncio.Task[None] | None = None
+        self._config = config
+
+    async def start(self) -> None:
+        self.reconfigure(self._config)
+        self._sweeper = asyncio.create_task(self._keep_sweeping())
+
+    def new_connection(self) -> ClientConnection:
+        return ClientConnection(self._clients)
+
+    async def _handle(self, client: ClientConnection, call: Call) -> None:
+        upstreams, timeouts = (
+            self._upstreams,
+            self._timeouts,
+        )  # A reload may replace them meanwhile.
+        outcome: Outcome
+        try:
+            refusal = call.malformed or (
+                SPOOL_FULL if self._spool.refusing else await self.gate.admit(call)
+            )
+            routing = call.routing
+            if refusal is not None or routing is None:
+                outcome = refusal or internal_error(call.id)
+            elif call.preflight:
+                outcome = preflight_answer(call, routing.match.route, client.connection_line(call))
+            else:
+                name = routing.match.route.upstream
+                upstream, forwarded_at = upstreams[name], monotonic()
+                send = forward if upstream.slots is None else forward_in_turn
+                outcome = await send(call, routing, client, upstream, timeouts[name])
+                self.ledger.meters.upstream_durations[name].add(monotonic() - forwarded_at)
+        except Exception:
+            log.exception("Request failed", extra={"request_id": call.id.decode()})
+            outcome = internal_error(call.id)
+            call.keep_alive = False
+            if client.exchange is not None:
+                client.exchange.cut(outcome)
+
+        # The one exit. The row is in the spool before the client can have the whole answer.
+        if isinstance(outcome, bytes):
+            if self.ledger.record(call, None):
+                client.finish(call, outcome)
+            else:
+                client.break_off(flush=False)
+        elif isinstance(outcome, Tunnel):
+            if not self.ledger.record(call, None):
+                outcome.cut()
+            await outcome.run()
+        else:
+            self._refuse(client, call, outcome)
+
+    def _refuse(self, client: ClientConnection, call: Call, refusal: Refusal) -> None:
+        if refusal is CLIENT_LEFT or (client.gone and not call.status):
+            call.status = Code.CLIENT_CLOSED.status
+            self.ledger.record(call, refusal)
+        elif call.status:
+            self.ledger.record(call, refusal)
+            client.break_off(flush=refusal.code is Code.UPSTREAM_UNAVAILABLE)
+        else:
+            client.skip_body(call)
+            answer = refusal_answer(call, refusal, client.connection_line(call))
+            self.ledger.record(call, refusal)
+            client.finish(call, answer)
+
+    def reconfigure(self, config: Config) -> None:
+        """Requests under way finish with the route and the upstream that they began with."""
+        before = self._upstreams
+        self._upstreams = {
+            # A ca_file may have new content under its old name.
+            name: before[name]
+            if name in before and before[name].config == settings and settings.ca_file is None
+            else Upstream(settings)
+            for name, settings in config.upstreams.items()
+        }
+        for upstream in set(before.values()) - set(self._upstreams.values()):
+            upstream.retire()
+        for upstream in set(self._upstreams.values()) - set(before.values()):
+            upstream.start()
+        timeouts, clients = config.timeouts, self._clients
+        self._timeouts = {
+            name: (timeouts.body, settings.read_timeout, timeouts.stream_idle)
+            for name, settings in config.upstreams.items()
+        }
+        clients.trusted_proxies = config.trusted_proxies
+        clients.max_connections = config.max_connections
+        clients.header_timeout = timeouts.header
+        clients.keepalive_timeout = timeouts.keepalive
+        clients.send_timeout = timeouts.send
+        self.gate.reconfigure(config)
+
+    async def _keep_sweeping(self) -> None:
+        while True:
+            await asyncio.sleep(_SWEEP_INTERVAL)
+            now = monotonic()
+            for client in list(self._clients.connections):
+                try:
+                    client.check(now)
+                    if client.exchange is not None:
+                        self._watch(client.exchange, now)
+                except Exception:
+                    log.exception("A connection could not be checked, and is closed")
+                    client.abort()
+            for upstream in self._upstreams.values():
+                upstream.tidy(now)
+
+    def _watch(self, exchange: Exchange, now: float) -> None:
+        """End an exchange that has stalled, or whose token or tenant has ended."""
+        exchange.check(now)
+        call = exchange.call
+        if now - call.started < _REVIEW_AFTER:
+            return
+        if refusal := self.gate.review(call):
+            exchange.cut(refusal)
+        elif not self.gate.is_cached(call) and exchange not in self._reviews:
+            self._reviews[exchange] = asyncio.create_task(self._refetch(exchange))
+
+    async def _refetch(self, exchange: Exchange) -> None:
+        try:
+            if refusal := await self.gate.refetch(exchange.call):
+                exchange.cut(refusal)
+        finally:
+            del self._reviews[exchange]
+
+    async def drain(self, grace: float) -> None:
+        """Let the open requests finish, and cut those that outlast `grace`."""
+        self._clients.draining = True
+        if not await self._all_closed(grace):
+            for client in list(self._clients.connections):
+                if client.exchange is not None:
+                    client.exchange.cut(_SHUTTING_DOWN)
+            await self._all_closed(_SWEEP_INTERVAL)
+            for client in list(self._clients.connections):
+                client.abort()
+            await self._all_closed(1.0)  # For their audit rows.
+        for task in (self._sweeper, *self._reviews.values()):
+            if task is not None:
+                task.cancel()
+        for upstream in self._upstreams.values():
+            upstream.retire()
+
+    async def _all_closed(self, timeout: float) -> bool:
+        deadline = monotonic() + timeout
+        while self._clients.connections and monotonic() < deadline:
+            await asyncio.sleep(0.01)
+        return not self._clients.connections
+
+    def measure(self) -> Iterator[Reading]:
+        return self.ledger.meters.read(len(self._clients.connections), self._upstreams)

@@ -1,0 +1,103 @@
+"""A request's body on its way to the upstream."""
+
+import asyncio
+
+from gateway.core.errors import Code, Refusal
+from gateway.proxy.bodies import Body, ChunkedBody, FramingError, SizedBody, as_chunks
+from gateway.proxy.call import Call
+from gateway.proxy.client import ClientConnection
+from gateway.proxy.request_headers import is_plain
+from gateway.proxy.upstream_connection import UpstreamConnection
+
+BODY_TOO_LARGE = Refusal(Code.BODY_TOO_LARGE, "max_body")
+
+_BAD_CHUNK = Refusal(Code.BAD_REQUEST, "malformed_body", "The chunked body is malformed.")
+_CONTINUE_WAIT = 0.1
+"""How long an upstream has to answer `Expect` itself. Many never do."""
+
+
+class Upload:
+    _connection: UpstreamConnection | None = None
+    _continue_timer: asyncio.TimerHandle | None = None
+    _continued = False
+    _progressed = False
+    _unsent = 0
+
+    def __init__(self, call: Call, client: ClientConnection) -> None:
+        self._call = call
+        self._client = client
+        self._body: Body = ChunkedBody(is_plain) if call.chunked else SizedBody(call.length)
+
+    @property
+    def complete(self) -> bool:
+        return self._body.complete
+
+    def frame(self, data: bytes) -> bytes | Refusal:
+        """What to send upstream for these bytes from the client."""
+        call, body = self._call, self._body
+        try:
+            content, rest = body.read(data)
+        except FramingError:
+            return _BAD_CHUNK
+        call.bytes_in += len(content)
+        if call.max_body is not None and call.bytes_in > call.max_body:
+            return BODY_TOO_LARGE
+        if body.complete:
+            self._client.end_body(rest)
+        return as_chunks(content, body) if call.chunked else content
+
+    def start(self, connection: UpstreamConnection) -> None:
+        """Send the rest of the body as it arrives."""
+        self._connection = connection
+        if not self._body.complete:
+            if self._call.expects_continue:
+                self._continue_timer = self._client.loop.call_later(_CONTINUE_WAIT, self._ask)
+            self._client.stream_to(self._send)
+
+    def _send(self, data: bytes) -> None:
+        self._progressed = True
+        framed = self.frame(data)
+        if not isinstance(framed, Refusal):
+            if self._connection is not None:
+                self._connection.write(framed)
+        elif self._client.exchange is not None:
+            self._client.exchange.cut(framed)
+
+    def _ask(self) -> None:
+        if self.note_continue():
+            self._client.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+    def note_continue(self) -> bool:
+        """Whether the client has yet to get a 100 Continue, as it is about to."""
+        self.stop_asking()
+        first, self._continued = not self._continued, True
+        return first
+
+    def stop_asking(self) -> None:
+        if self._continue_timer is not None:
+            self._continue_timer.cancel()
+            self._continue_timer = None
+
+    def stop(self) -> None:
+        self.stop_asking()
+        self._client.stop_streaming()
+        self._connection = None
+
+    def _unsent_bytes(self) -> int:
+        connection = self._connection
+        if connection is None or connection.gone:
+            return 0
+        return connection.transport.get_write_buffer_size()
+
+    def has_left(self) -> bool:
+        return self._body.complete and not self._unsent_bytes()
+
+    def waits_for_client(self) -> bool:
+        return not self._body.complete and not self._unsent_bytes()
+
+    def take_progress(self) -> bool:
+        """Whether any byte came in or went out since the last call."""
+        unsent = self._unsent_bytes()
+        progressed = self._progressed or unsent != self._unsent
+        self._progressed, self._unsent = False, unsent
+        return progressed

@@ -1,0 +1,186 @@
+"""One of an upstream's URLs: its addresses, its idle connections and its health."""
+
+import asyncio
+import logging
+import socket
+import ssl
+from time import monotonic
+from urllib.parse import urlsplit
+
+from gateway.proxy.upstream_connection import UpstreamConnection
+
+log = logging.getLogger(__name__)
+
+MOST_IDLE = 1024
+_BREAKS_BEFORE_REST = 3
+_FIRST_REST, _LONGEST_REST = 1.0, 16.0
+_ASSUMED_PATIENCE = 1.0
+
+
+class Server:
+    def __init__(self, url: str, tls: ssl.SSLContext | None, connect_timeout: float) -> None:
+        parts = urlsplit(url)
+        self.url = url
+        self.authority = parts.netloc.rpartition("@")[2].encode("idna")
+        self.base_path = parts.path
+        self._host = parts.hostname or ""
+        self._tls = tls if parts.scheme == "https" else None
+        self._port = parts.port or (443 if self._tls else 80)
+        self._connect_timeout = connect_timeout
+        self._addresses: list[str] = []
+        self._lookup: asyncio.Task[None] | None = None
+        self._resolved_at = 0.0
+        self._open: set[UpstreamConnection] = set()
+        self._idle: dict[UpstreamConnection, float] = {}
+        self._patience = _ASSUMED_PATIENCE
+        """How long the server is known to leave an idle connection open."""
+        self._retired = False
+        self._failures = 0
+        self._rest = _FIRST_REST
+        self._rests_until = 0.0
+        self.passes_checks = True
+
+    @property
+    def open_connections(self) -> int:
+        return len(self._open)
+
+    @property
+    def healthy(self) -> bool:
+        return self.passes_checks and self._failures < _BREAKS_BEFORE_REST
+
+    def takes_turn(self, now: float) -> bool:
+        """A failed server rests, and then gets one request to prove itself."""
+        if self.healthy:
+            return True
+        if not self.passes_checks or now < self._rests_until:
+            return False
+        self._rests_until = now + self._rest
+        return True
+
+    def note_success(self) -> None:
+        if self._failures:
+            if self._failures >= _BREAKS_BEFORE_REST:
+                log.info("Upstream %s answers again", self.url)
+            self._failures, self._rest = 0, _FIRST_REST
+
+    def note_failure(self, cause: str, unreachable: bool = False) -> None:
+        """One broken answer may be the request's fault; a refused connection can't be."""
+        was_resting, now = self._failures >= _BREAKS_BEFORE_REST, monotonic()
+        self._failures += _BREAKS_BEFORE_REST if unreachable else 1
+        if was_resting:
+            self._rest = min(self._rest * 2, _LONGEST_REST)
+        else:
+            log.warning("Upstream %s failed: %s", self.url, cause)
+            self._rests_until = now + self._rest
+
+    def take_idle(self, replayable: bool) -> UpstreamConnection | None:
+        if not self._idle:
+            return None
+        connection, since = self._idle.popitem()
+        # The server may close it just as a request leaves, and then only a replay would help.
+        if not replayable and monotonic() - since >= self._patience / 2:
+            self._idle[connection] = since
+            return None
+        return connection
+
+    def release(self, connection: UpstreamConnection, now: float) -> None:
+        """Keep a connection whose exchange ended cleanly."""
+        if (
+            self._retired
+            or connection.gone
+            or len(self._idle) >= MOST_IDLE
+            or connection.address not in self._addresses
+        ):
+            connection.discard()
+            return
+        connection.holder = connection.partner = None
+        connection.reused = True
+        if connection.read_paused:
+            connection.resume_reading()
+        self._idle[connection] = now
+
+    def close_oldest_idle(self) -> bool:
+        if not self._idle:
+            return False
+        self._close_idle(next(iter(self._idle)))
+        return True
+
+    def _close_idle(self, connection: UpstreamConnection) -> None:
+        del self._idle[connection]
+        connection.discard()
+
+    def _forget(self, connection: UpstreamConnection) -> None:
+        self._open.discard(connection)
+        if (since := self._idle.pop(connection, None)) is not None:
+            self._patience = monotonic() - since
+
+    async def connect(self) -> UpstreamConnection:
+        """Raises `OSError`, of which `TimeoutError` and `ssl.SSLError` are kinds."""
+        deadline = monotonic() + self._connect_timeout
+        if not self._addresses:
+            async with asyncio.timeout(self._connect_timeout):
+                await asyncio.shield(self._refresh())
+        failure: OSError = socket.gaierror(f"{self._host} has no address")
+        addresses = self._addresses
+        for left in range(len(addresses), 0, -1):
+            address = addresses[-left]
+            try:
+                # Each address gets a share of the time, so that a silent one can't use it all.
+                async with asyncio.timeout((deadline - monotonic()) / left):
+                    connection = await self._open_connection(address)
+            except OSError as error:
+                failure = error
+            else:
+                if address != addresses[0] and self._addresses is addresses:
+                    self._addresses = addresses[-left:] + addresses[:-left]
+                return connection
+        self._resolved_at = 0.0  # The name may have moved.
+        raise failure
+
+    async def _open_connection(self, address: str) -> UpstreamConnection:
+        _, connection = await asyncio.get_running_loop().create_connection(
+            lambda: UpstreamConnection(address, self._forget),
+            address,
+            self._port,
+            ssl=self._tls,
+            server_hostname=self._host if self._tls else None,
+        )
+        if connection.gone:
+            raise ConnectionResetError("closed before any request")
+        self._open.add(connection)
+        return connection
+
+    def _refresh(self) -> "asyncio.Task[None]":
+        if self._lookup is None or self._lookup.done():
+            self._resolved_at = monotonic()
+            self._lookup = asyncio.create_task(self._resolve())
+        return self._lookup
+
+    async def _resolve(self) -> None:
+        try:
+            found = await asyncio.to_thread(
+                socket.getaddrinfo, self._host, self._port, type=socket.SOCK_STREAM
+            )
+        except (OSError, UnicodeError):
+            return  # The addresses that worked before are the best guess there is.
+        fresh = list(dict.fromkeys(str(entry[4][0]) for entry in found))
+        if set(fresh) != set(self._addresses):
+            self._addresses = fresh
+            for connection in [each for each in self._idle if each.address not in fresh]:
+                self._close_idle(connection)
+
+    def tidy(self, now: float, idle_timeout: float, dns_ttl: float) -> None:
+        if self._addresses and now - self._resolved_at > dns_ttl:
+            self._refresh()
+        while self._idle:
+            oldest, since = next(iter(self._idle.items()))
+            self._patience = max(self._patience, now - since)
+            if now - since < idle_timeout:
+                break
+            self._close_idle(oldest)
+
+    def retire(self) -> None:
+        """Keep no more connections. Exchanges under way go on."""
+        self._retired = True
+        while self.close_oldest_idle():
+            pass

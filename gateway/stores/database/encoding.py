@@ -57,11 +57,15 @@ def encode_settings(tenant: Tenant) -> str:
 
 def decode_tenant(row: Row[*tuple[Any, ...]]) -> Tenant:
     """From a row of `tenants`."""
-    stored = orjson.loads(row.settings)
+    return decode_settings(row.slug, row.version, row.created_at, row.settings)
+
+
+def decode_settings(slug: str, version: int, created_at: float, text: str) -> Tenant:
+    stored = orjson.loads(text)
     allowed = stored["allowed_scopes"]
     return Tenant(
-        slug=row.slug,
-        version=row.version,
+        slug=slug,
+        version=version,
         flags=frozenset(stored["flags"]),
         rate=stored["rate"] and parse_rate(stored["rate"]),
         quota=stored["quota"] and parse_quota(stored["quota"]),
@@ -69,7 +73,7 @@ def decode_tenant(row: Row[*tuple[Any, ...]]) -> Tenant:
         allowed_scopes=None if allowed is None else frozenset(allowed),
         member_scopes=frozenset(stored["member_scopes"]),
         max_tokens=stored["max_tokens"],
-        created_at=row.created_at,
+        created_at=created_at,
     )
 
 

@@ -1,0 +1,272 @@
+"""A worker's answers to "whose token is this?", from memory, Redis or the database."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from math import inf
+from typing import Any
+
+from gateway.core.failures import StoreUnavailableError
+from gateway.core.measures import Metric, Reading
+from gateway.core.records import Change, Grant, Tenant
+from gateway.stores.batching import Batcher
+from gateway.stores.database import feed
+from gateway.stores.database_watch import HUNG, DatabaseWatch
+from gateway.stores.follower import Follower
+from gateway.stores.opening import Stores
+from gateway.stores.trust import Trust
+from gateway.stores.view import View
+
+log = logging.getLogger(__name__)
+
+POLL_INTERVAL = 1.0
+LONGEST_LAG = 2.0
+"""Without Redis's proof, how old the last read of the feed may be while the database answers."""
+_RETRY_INTERVAL = 0.25
+_LOOKUP_GAP = 0.01
+_SUSPECT_GAP = 0.1
+_ATTEMPTS = 6
+_EXPIRY_WARNING = 14 * 86400
+_EXPIRY_INTERVAL = 30.0
+
+LOOKUPS = Metric(
+    "gateway_token_lookups_total",
+    "counter",
+    "Token look-ups by what answered: memory or redis (cache hits), database, or none.",
+    ("source",),
+)
+QUERIES = Metric(
+    "gateway_token_queries_total", "counter", "Database queries for tokens; each serves many."
+)
+CACHED = Metric("gateway_cached_tokens", "gauge", "Tokens in the fullest worker.", merge="max")
+EXPIRING = Metric(
+    "gateway_tokens_expiring", "gauge", "Live tokens that expire within 14 days.", merge="max"
+)
+DATABASE_UP = Metric(
+    "gateway_database_up", "gauge", "1 while every worker reaches the database.", merge="min"
+)
+DATABASE_ERRORS = Metric(
+    "gateway_database_errors_total", "counter", "Reads of tenants or tokens that failed or hung."
+)
+
+
+class Directory:
+    def __init__(self, stores: Stores, *, max_stale: float, cache_size: int) -> None:
+        self._stores, self._redis = stores, stores.redis_cache
+        self._view = View(cache_size)
+        self.tenants = self._view.tenants
+        self.trusted = False
+        """False once the stores have been out of reach for too long to go on from memory."""
+        self._grants, self._oldest_current = self._view.grants, self._view.oldest_current
+        self._watch = DatabaseWatch(self._release_waiters)
+        self._follower = Follower(stores, self._view, self._watch)
+        self._trust = Trust(stores, self._follower, self._watch, max_stale)
+        self._lookups = Batcher(self._read_grants, _LOOKUP_GAP)
+        self._suspect_lookups = Batcher(self._read_grants, _SUSPECT_GAP)
+        self._repairs: Batcher[str, None] = Batcher(self._repair_redis, 0.0)
+        self._tasks: list[asyncio.Task[None]] = []
+        self._hits = self._queries = self._expiring = 0
+        self._found = {"redis": 0, "database": 0, "none": 0}
+
+    @property
+    def loaded(self) -> bool:
+        return self._follower.read_at > -inf
+
+    async def start(self) -> None:
+        """Returns even while the stores are down; `loaded` and `trusted` tell how it went."""
+        self._stores.local_limiter.is_current = self._is_current
+        if self._stores.stamps is not None:
+            self._stores.stamps.watch()
+        redis = self._stores.redis
+        await asyncio.gather(self._poll(), *([] if redis is None else [redis.start()]))
+        await self._review_trust()
+        self._tasks = [
+            asyncio.create_task(_repeat(self._poll, self._poll_interval)),
+            asyncio.create_task(_repeat(self._review_trust, lambda: _RETRY_INTERVAL)),
+            asyncio.create_task(_repeat(self._trust.keep_in_touch, lambda: POLL_INTERVAL, 0.0)),
+            asyncio.create_task(_repeat(self._count_expiring, lambda: _EXPIRY_INTERVAL, 0.0)),
+        ]
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        for batcher in (self._repairs, *self._database_batchers()):
+            await batcher.close()
+
+    def known(self, digest: bytes) -> Grant | None:
+        """The grant, if it is in memory and current as far as this worker has heard."""
+        grant = self._grants.get(digest)
+        if grant is None or grant.as_of < self._oldest_current[grant.tenant]:
+            return None
+        self._hits += 1
+        return grant
+
+    async def find(
+        self, digest: bytes, tenant_hint: str | None, suspect: bool = False
+    ) -> Grant | None:
+        """None means that surely no such token exists. When unsure, StoreUnavailableError."""
+        redis = self._redis
+        ask_redis_first = not suspect and (tenant_hint is None or tenant_hint in self.tenants)
+        for _ in range(_ATTEMPTS):
+            if redis is not None and ask_redis_first:
+                grant = await redis.find(digest, tenant_hint)
+                if grant is not None and await self._keep_from_redis(digest, grant):
+                    return grant
+            try:
+                if self._watch.hung:
+                    await self._watch.raise_if_still_hung()
+                grant = await (self._suspect_lookups if suspect else self._lookups).get(digest)
+                if grant is None:
+                    self._found["none"] += 1
+                    return None
+                if await self._keep_from_database(digest, grant, tenant_hint):
+                    return grant
+            except StoreUnavailableError:
+                if grant := await self._last_resort(digest, tenant_hint):
+                    return grant
+                raise
+        raise StoreUnavailableError("The token's tenant changes faster than it can be read.")
+
+    async def confirm_tenant(self, slug: str) -> Tenant | None:
+        """A fresh answer, to be had before refusing a tenant that is unknown or lacks a flag."""
+        version = self._view.version(slug)
+        try:
+            await self._follower.refresh()
+        except StoreUnavailableError:
+            await self._learn_from_redis(slug)
+            # Without news, a disabled tenant must get the same 503 as an unknown one.
+            if self._view.version(slug) <= version:
+                raise
+        return self.tenants.get(slug)
+
+    async def catch_up(self, slug: str) -> None:
+        """After a STALE verdict: bring this worker and Redis to the same version of the tenant."""
+        before = self._view.version(slug)
+        in_redis = await self._learn_from_redis(slug)
+        version = self._view.version(slug)
+        if in_redis is not None and in_redis < version:
+            await self._repairs.get(slug)
+        elif (in_redis or 0) > version:
+            await self._follower.refresh()
+        elif version == before and not self._is_fresh(slug):
+            try:
+                await self._follower.refresh()
+            except StoreUnavailableError:
+                if not self._is_fresh(slug):
+                    raise
+
+    def measure(self) -> Iterable[Reading]:
+        for source, count in {"memory": self._hits, **self._found}.items():
+            yield Reading(LOOKUPS, count, (source,))
+        yield Reading(QUERIES, self._queries)
+        yield Reading(CACHED, len(self._grants))
+        yield Reading(EXPIRING, self._expiring)
+        yield Reading(DATABASE_UP, int(not self._watch.down))
+        yield Reading(DATABASE_ERRORS, self._watch.errors)
+        yield from self._trust.measure()
+
+    def _is_current(self, tenant: Tenant) -> bool:
+        """Stands in for Redis's proof wherever the worker counts alone."""
+        return tenant.version == self._view.version(tenant.slug) and self._is_fresh(tenant.slug)
+
+    def _is_fresh(self, slug: str) -> bool:
+        stamps = self._stores.stamps
+        if stamps is not None and stamps.moved(slug):
+            return False
+        return self._watch.down or time.monotonic() - self._follower.read_at < LONGEST_LAG
+
+    async def _keep_from_redis(self, digest: bytes, grant: Grant) -> bool:
+        if grant.as_of > self._view.version(grant.tenant):
+            await self._learn_from_redis(grant.tenant)
+        kept = self._view.keep(digest, grant)
+        self._found["redis"] += kept
+        return kept
+
+    async def _keep_from_database(self, digest: bytes, grant: Grant, hint: str | None) -> bool:
+        if grant.as_of != self._view.version(grant.tenant):
+            await self._follower.refresh()
+        if not self._view.keep(digest, grant):
+            return False
+        self._found["database"] += 1
+        if self._redis is not None:
+            self._redis.fill(digest, grant, with_pointer=hint != grant.tenant)
+        return True
+
+    async def _last_resort(self, digest: bytes, hint: str | None) -> Grant | None:
+        """With the database down, even a tenant that only Redis knows will do."""
+        if self._redis is not None:
+            for tenant in dict.fromkeys((hint, None)):
+                grant = await self._redis.find(digest, tenant)
+                if grant is not None and await self._keep_from_redis(digest, grant):
+                    return grant
+        return None
+
+    async def _learn_from_redis(self, slug: str) -> int | None:
+        """Gives Redis's version of the tenant: 0 if it has none, None if it cannot be asked."""
+        found = None if self._redis is None else await self._redis.read_tenant(slug)
+        if found is None:
+            return None
+        version, tenant = found
+        if version > self._view.version(slug):
+            self._follower.note_claim(slug, version)
+            if tenant is not None:
+                self._view.learn(tenant)
+        return version
+
+    async def _repair_redis(self, slugs: list[str]) -> dict[str, None]:
+        # With the database down too, what this worker knows is the best that there is.
+        with suppress(StoreUnavailableError):
+            await self._follower.refresh()
+        tenants = [self.tenants[slug] for slug in slugs if slug in self.tenants]
+        await asyncio.gather(*(self._stores.cache.publish(Change(t, 0, None)) for t in tenants))
+        return {}
+
+    async def _read_grants(self, digests: list[bytes]) -> dict[bytes, Grant]:
+        self._queries += 1
+        began = time.monotonic()
+        grants = await self._watch.read(partial(feed.read_grants, self._stores.database, digests))
+        # Older than the view, and no change raced the read: the database has gone back.
+        if self._follower.read_at < began and any(
+            grant.as_of < self._view.swept.get(grant.tenant, 0) for grant in grants.values()
+        ):
+            self._follower.doubt()
+        return grants
+
+    def _database_batchers(self) -> tuple[Batcher[Any, Any], ...]:
+        return self._lookups, self._suspect_lookups, self._follower.reads
+
+    def _release_waiters(self) -> None:
+        for batcher in self._database_batchers():
+            batcher.release_all(HUNG)
+
+    async def _poll(self) -> None:
+        with suppress(StoreUnavailableError):
+            await self._follower.reads.get(None)
+
+    def _poll_interval(self) -> float:
+        return _RETRY_INTERVAL if self._watch.down else POLL_INTERVAL
+
+    async def _review_trust(self) -> None:
+        self.trusted = await self._trust.review()
+
+    async def _count_expiring(self) -> None:
+        with suppress(StoreUnavailableError):
+            before = time.time() + _EXPIRY_WARNING
+            self._expiring = await feed.count_expiring(self._stores.database, before)
+
+
+async def _repeat(
+    job: Callable[[], Awaitable[None]], interval: Callable[[], float], first: float | None = None
+) -> None:
+    await asyncio.sleep(interval() if first is None else first)
+    while True:
+        began = time.monotonic()
+        try:
+            await job()
+        except Exception:
+            log.exception("A background job of the token directory failed")
+        await asyncio.sleep(max(0.0, began + interval() - time.monotonic()))

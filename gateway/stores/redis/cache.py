@@ -1,0 +1,143 @@
+"""Tenants and tokens in Redis, for workers that have not met them yet.
+
+Each tenant has a version and a floor. A change either deletes the grants that it touched or,
+where Redis missed a step, raises the floor, below which no cached grant counts.
+"""
+
+import asyncio
+from collections import defaultdict
+from math import inf
+from struct import Struct
+from typing import Any
+
+import orjson
+
+from gateway.core.records import Change, Grant, Tenant
+from gateway.stores.batching import Batcher
+from gateway.stores.database.encoding import (
+    decode_rights,
+    decode_settings,
+    encode_rights,
+    encode_settings,
+)
+from gateway.stores.redis import keys, scripts
+from gateway.stores.redis.client import RedisClient
+from gateway.stores.redis.connection import pack_command
+from gateway.stores.redis.node import ignore
+
+GRANT_LIFETIME = 7 * 86400
+_CONTACT_LIFETIME_MS = 365 * 86400 * 1000
+_MOST_DIGESTS = 1000
+_VERSION_AND_FLOOR = Struct("<dd")
+
+
+class RedisCache:
+    """Nothing here raises when Redis is down: a read finds nothing, and a write is dropped."""
+
+    def __init__(self, client: RedisClient) -> None:
+        self._client = client
+        self._grants = Batcher(self._read_grants, 0.0)
+        self._tenants = Batcher(self._read_tenants, 0.0)
+
+    async def publish(self, change: Change) -> bool:
+        tenant, digests, previous = change.tenant, change.digests, change.previous_version
+        if digests is None or len(digests) > _MOST_DIGESTS:
+            digests, previous = (), 0
+        names = [keys.tenant_state(tenant.slug), keys.tenant_record(tenant.slug)]
+        names += [keys.grant(tenant.slug, digest) for digest in digests]
+        record = orjson.dumps([tenant.version, tenant.created_at, encode_settings(tenant)])
+        head = "EVALSHA", scripts.PUBLISH.sha, len(names)
+        await self._client.start()
+        reply = await self._client.ask(names[0], (*head, *names, tenant.version, previous, record))
+        return not isinstance(reply, Exception)
+
+    def fill(self, digest: bytes, grant: Grant, *, with_pointer: bool) -> None:
+        state, key = keys.tenant_state(grant.tenant), keys.grant(grant.tenant, digest)
+        arguments = state, key, grant.as_of, _encode_grant(grant), GRANT_LIFETIME
+        self._client.send(state, pack_command(("EVALSHA", scripts.FILL.sha, 2, *arguments)), ignore)
+        if with_pointer:
+            key = keys.pointer(digest)
+            command = pack_command(("SETEX", key, GRANT_LIFETIME, grant.tenant))
+            self._client.send(key, command, ignore)
+
+    async def find(self, digest: bytes, slug: str | None) -> Grant | None:
+        """The grant as of Redis's version of its tenant. An imported token comes with no slug."""
+        if slug is None:
+            key = keys.pointer(digest)
+            pointed = await self._client.ask(key, ("GET", key))
+            if not isinstance(pointed, bytes):
+                return None
+            slug = pointed.decode()
+        return await self._grants.get((slug, digest))
+
+    def read_tenant(self, slug: str) -> asyncio.Future[tuple[int, Tenant | None] | None]:
+        """The version (0 for none) and, unless it was evicted, the record. None while down."""
+        return self._tenants.get(slug)
+
+    async def note_database_contact(self, age: float) -> None:
+        # Kept as the key's remaining life, so that no two clocks are ever compared.
+        life = _CONTACT_LIFETIME_MS - int(age * 1000)
+        await self._client.ask(keys.CONTACT, ("PSETEX", keys.CONTACT, life, ""))
+
+    async def database_contact_age(self) -> float | None:
+        life = await self._client.ask(keys.CONTACT, ("PTTL", keys.CONTACT))
+        return (_CONTACT_LIFETIME_MS - life) / 1000 if isinstance(life, int) and life > 0 else None
+
+    async def _read_grants(self, wanted: list[tuple[str, bytes]]) -> dict[tuple[str, bytes], Grant]:
+        by_tenant = defaultdict(list)
+        for slug, digest in wanted:
+            by_tenant[slug].append(digest)
+        replies = [
+            self._read_with_state(slug, [keys.grant(slug, digest) for digest in digests])
+            for slug, digests in by_tenant.items()
+        ]
+        found = {}
+        for (slug, digests), pending in zip(by_tenant.items(), replies, strict=True):
+            reply = await pending
+            if isinstance(reply, Exception) or reply[0] is None:
+                continue
+            version, floor = _VERSION_AND_FLOOR.unpack_from(reply[0])
+            for digest, stored in zip(digests, reply[1:], strict=True):
+                if stored is not None and (grant := _decode_grant(slug, stored)).as_of >= floor:
+                    grant.as_of = int(version)
+                    found[slug, digest] = grant
+        return found
+
+    async def _read_tenants(self, slugs: list[str]) -> dict[str, tuple[int, Tenant | None]]:
+        replies = [self._read_with_state(slug, [keys.tenant_record(slug)]) for slug in slugs]
+        found = {}
+        for slug, pending in zip(slugs, replies, strict=True):
+            reply = await pending
+            if isinstance(reply, Exception):
+                continue
+            state, record = reply
+            version = 0 if state is None else int(_VERSION_AND_FLOOR.unpack_from(state)[0])
+            tenant = None if record is None else decode_settings(slug, *orjson.loads(record))
+            found[slug] = version, tenant if tenant and tenant.version == version else None
+        return found
+
+    def _read_with_state(self, slug: str, names: list[str]) -> asyncio.Future[Any]:
+        state = keys.tenant_state(slug)
+        return self._client.ask(state, ("MGET", state, *names))
+
+
+def _encode_grant(grant: Grant) -> bytes:
+    # JSON has no infinity, and orjson writes it as null.
+    times = grant.expires_at, grant.retires_at
+    names = grant.id, grant.bucket, grant.owner
+    return orjson.dumps([grant.as_of, *names, *times, grant.revoked, encode_rights(grant.rights)])
+
+
+def _decode_grant(slug: str, stored: bytes) -> Grant:
+    as_of, id_, bucket, owner, expires_at, retires_at, revoked, rights = orjson.loads(stored)
+    return Grant(
+        id=id_,
+        tenant=slug,
+        rights=decode_rights(rights),
+        bucket=id_ if bucket == id_ else bucket,
+        owner=owner,
+        expires_at=inf if expires_at is None else expires_at,
+        revoked=revoked,
+        retires_at=inf if retires_at is None else retires_at,
+        as_of=as_of,
+    )

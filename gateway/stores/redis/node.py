@@ -1,0 +1,181 @@
+"""One Redis server behind one pipelined connection, with a circuit that opens when it fails."""
+
+import asyncio
+import logging
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+
+from redis import exceptions
+
+from gateway.core.failures import StoreUnavailableError
+from gateway.stores.redis import scripts
+from gateway.stores.redis.connection import FAILURES, Command, Wire, connect, explain, pack_command
+from gateway.stores.redis.urls import Address, RedisUrl
+
+log = logging.getLogger(__name__)
+
+OnReply = Callable[[Any], None]
+"""Called once, with the reply or with an exception. It must not raise."""
+
+_TICK = 0.02
+_QUIET_TICKS = 10
+_RECONNECT_INTERVAL = 0.2
+_LOAD_SCRIPTS: list[Command] = [("SCRIPT", "LOAD", script.source) for script in scripts.ALL]
+REDIRECTS = (exceptions.AskError, exceptions.TryAgainError)  # MOVED is a kind of ASK.
+
+
+def ignore(reply: object) -> None:
+    """For a command whose answer nobody needs."""
+
+
+@dataclass
+class Tally:
+    connections: int = 0
+    errors: int = 0
+
+
+class Node:
+    """While the circuit is open, calls fail at once and only the probe talks to the server.
+
+    A command that was sent is never sent again unless Redis says that it did not run.
+    """
+
+    def __init__(
+        self,
+        url: RedisUrl,
+        tally: Tally,
+        locate: Callable[[], Awaitable[Address]],
+        probe: Callable[[], list[Command]],
+    ) -> None:
+        self._url, self._tally, self._locate, self._probe = url, tally, locate, probe
+        self.address = url.addresses[0]
+        self.problem: StoreUnavailableError | None = None
+        """Why the circuit is open."""
+        self.tried = asyncio.Event()
+        self._loop = asyncio.get_running_loop()
+        self._wire: Wire | None = None
+        # Sent, or waiting for the connection that is being made.
+        self._calls: deque[tuple[bytes, OnReply]] = deque()
+        self._timer: asyncio.TimerHandle | None = None
+        self._quiet = 0
+        self._task = asyncio.create_task(self._run())
+
+    @property
+    def is_up(self) -> bool:
+        return self._wire is not None
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._calls)
+
+    def send(self, command: bytes, on_reply: OnReply) -> None:
+        if self.problem is not None:
+            on_reply(self.problem)
+            return
+        if self._wire is not None:
+            self._wire.write(command)
+        if not self._calls:
+            self._quiet = 0
+        self._calls.append((command, on_reply))
+        if self._timer is None:
+            self._timer = self._loop.call_later(_TICK, self._tick)
+
+    def reconnect(self) -> None:
+        if self._wire is not None:
+            self._wire.abort()
+
+    async def close(self) -> None:
+        self.problem = StoreUnavailableError("The connection to Redis is closed.")
+        self._fail_calls(self.problem)
+        self.tried.set()
+        self._task.cancel()
+        await asyncio.wait([self._task])
+
+    def _tick(self) -> None:
+        # Ticks are counted and not time. The loop polls the socket between any two, so a pause
+        # of this process, however long, is one tick and is never taken for a hung server.
+        self._timer = None
+        if self._calls:
+            self._quiet += 1
+            if self._quiet > _QUIET_TICKS:
+                self._open_circuit(TimeoutError())
+            else:
+                self._timer = self._loop.call_later(_TICK, self._tick)
+
+    async def _run(self) -> None:
+        while True:
+            began = time.monotonic()
+            try:
+                self.address = await self._locate()
+                # The probe writes, because a replica or a full server still answers a PING.
+                wire, _ = await connect(self._url, self.address, [*_LOAD_SCRIPTS, *self._probe()])
+            except FAILURES as error:
+                self._open_circuit(error)
+                self.tried.set()
+            else:
+                await self._serve(wire)
+            await asyncio.sleep(max(0.0, began + _RECONNECT_INTERVAL - time.monotonic()))
+
+    async def _serve(self, wire: Wire) -> None:
+        if self.problem is not None:
+            log.info("Redis is back, at %s", self.address)
+        self._wire, self.problem, self._quiet = wire, None, 0
+        self._tally.connections += 1
+        self.tried.set()
+        if self._calls:
+            wire.write(b"".join(command for command, _ in self._calls))
+        try:
+            await self._read_replies(wire)
+        except FAILURES as error:
+            # A closed connection is often only an idle one, so new calls wait for the next.
+            self._wire = None
+            if self._calls:
+                self._tally.errors += 1
+                self._fail_calls(explain(error, self.address, self._url))
+        finally:
+            self._wire = None
+            wire.abort()
+            await wire.disconnect(nowait=True)
+
+    async def _read_replies(self, wire: Wire) -> None:
+        calls = self._calls
+        while True:
+            try:
+                reply = await wire.read_response()
+            except exceptions.NoScriptError:
+                if calls:
+                    self._load_and_repeat(*calls.popleft())
+                continue
+            except exceptions.ResponseError as error:
+                if self._url.kind != "cluster" or not isinstance(error, REDIRECTS):
+                    self._open_circuit(error)
+                    return
+                reply = error
+            if not calls:  # The circuit opened while this reply was on its way.
+                return
+            self._quiet = 0
+            calls.popleft()[1](reply)
+
+    def _load_and_repeat(self, command: bytes, on_reply: OnReply) -> None:
+        for load in _LOAD_SCRIPTS:
+            self.send(pack_command(load), ignore)
+        self.send(command, on_reply)
+
+    def _open_circuit(self, error: BaseException) -> None:
+        problem = explain(error, self.address, self._url)
+        self._tally.errors += 1
+        if self.problem is None:
+            log.error("Redis is down; limits follow limits.on_redis_error. %s", problem)
+        self.problem = problem
+        self.reconnect()
+        self._wire = None
+        self._fail_calls(problem)
+
+    def _fail_calls(self, problem: StoreUnavailableError) -> None:
+        failed = list(self._calls)
+        self._calls.clear()
+        for _, on_reply in failed:
+            on_reply(problem)

@@ -1,0 +1,117 @@
+"""A Redis with one primary, at a fixed address or wherever Sentinel says."""
+
+import asyncio
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+from redis.asyncio.sentinel import MasterNotFoundError, Sentinel
+
+from gateway.core.failures import StoreUnavailableError
+from gateway.stores.redis import keys
+from gateway.stores.redis.client import RedisClient
+from gateway.stores.redis.connection import FAILURES, Command, MisconfiguredError
+from gateway.stores.redis.node import Node, OnReply
+from gateway.stores.redis.urls import Address, RedisUrl
+
+_SENTINEL_TIMEOUT = 0.5
+_SENTINEL_INTERVAL = 0.5
+# Keys in two slots, so that a Cluster which was taken for a single server gives itself away.
+_PROBE: list[Command] = [
+    ("MGET", keys.probe("a"), keys.probe("b")),
+    ("SETEX", keys.probe("a"), 1, ""),
+]
+
+
+class SingleClient(RedisClient):
+    _node: Node | None = None
+
+    def send(self, key: str, command: bytes, on_reply: OnReply) -> None:
+        (self._node or self._begin()).send(command, on_reply)
+
+    async def first_attempt(self) -> StoreUnavailableError | None:
+        node = self._node or self._begin()
+        await node.tried.wait()
+        return node.problem
+
+    @property
+    def is_up(self) -> bool:
+        return self._node is not None and self._node.is_up
+
+    async def close(self) -> None:
+        if self._node is not None:
+            await self._node.close()
+
+    def _begin(self) -> Node:
+        self._node = Node(self.url, self._tally, self._locate, lambda: _PROBE)
+        return self._node
+
+    async def _locate(self) -> Address:
+        return self.url.addresses[0]
+
+
+class SentinelClient(SingleClient):
+    def __init__(self, url: RedisUrl) -> None:
+        super().__init__(url)
+        self._primary: Address | None = None
+        self._watcher: asyncio.Task[None] | None = None
+
+    async def close(self) -> None:
+        await super().close()
+        if self._watcher is not None:
+            self._watcher.cancel()
+            await asyncio.wait([self._watcher])
+            with suppress(*FAILURES):
+                await self._sentinel.aclose()
+
+    @cached_property
+    def _sentinel(self) -> Sentinel:
+        settings: dict[str, Any] = {
+            "socket_timeout": _SENTINEL_TIMEOUT,
+            "socket_connect_timeout": _SENTINEL_TIMEOUT,
+            "protocol": 2,
+            "driver_info": None,
+            **self.url.sentinel_login,
+        }
+        if self.url.tls is not None:
+            settings |= {"ssl": True, **self.url.tls}
+        return Sentinel(self.url.addresses, sentinel_kwargs=settings)
+
+    def _begin(self) -> Node:
+        node = super()._begin()
+        self._watcher = asyncio.create_task(self._watch(node))
+        return node
+
+    async def _locate(self) -> Address:
+        # The watcher keeps this current, and the primary stays usable when all sentinels are down.
+        return self._primary or await self._discover()
+
+    async def _watch(self, node: Node) -> None:
+        """A replaced primary goes on taking writes for a while, so its word is not enough."""
+        while True:
+            await asyncio.sleep(_SENTINEL_INTERVAL)
+            with suppress(*FAILURES):
+                if await self._discover() != node.address:
+                    node.reconnect()
+
+    async def _discover(self) -> Address:
+        try:
+            host, port = await self._sentinel.discover_master(self.url.service)
+        except MasterNotFoundError as error:
+            raise self._why_not_found(str(error)) from None
+        self._primary = Address(host, int(port))
+        return self._primary
+
+    def _why_not_found(self, report: str) -> StoreUnavailableError:
+        where = f"Sentinel at {','.join(map(str, self.url.addresses))}"
+        if "AuthenticationError" in report:
+            return MisconfiguredError(
+                f"{where} refused the login; check ?sentinel_password= in the redis URL."
+            )
+        if "CERTIFICATE_VERIFY_FAILED" in report:
+            return MisconfiguredError(
+                f"{where} has a certificate that is not trusted; add ?ca_file=PATH to the URL."
+            )
+        if "Error" in report:
+            return StoreUnavailableError(f"{where} cannot be reached.")
+        return StoreUnavailableError(f"{where} knows no healthy primary '{self.url.service}'.")

@@ -1,0 +1,13 @@
+"""Picks the client that a URL asks for."""
+
+from gateway.stores.redis.client import RedisClient
+from gateway.stores.redis.cluster import ClusterClient
+from gateway.stores.redis.single import SentinelClient, SingleClient
+from gateway.stores.redis.urls import parse_url
+
+
+def client_for(text: str) -> RedisClient:
+    url = parse_url(text)
+    if url.kind == "cluster":
+        return ClusterClient(url)
+    return SentinelClient(url) if url.kind == "sentinel" else SingleClient(url)

@@ -1,0 +1,106 @@
+"""The `redis` setting. No message quotes it: a mistyped password can land in any of its parts."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+from gateway.core.failures import UsageError
+
+_URL = re.compile(
+    r"redis(?P<tls>s)?(?:\+(?P<kind>sentinel|cluster))?://(?:(?P<login>[^/?#]*)@)?"
+    r"(?P<hosts>[^/?#@]+)(?P<path>/[^?#@]*)?(?:\?(?P<query>[^#]*))?",
+    re.IGNORECASE,
+)
+_HOST = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w-]+(?:\.[\w-]+)*\.?))(?::([0-9]{1,5}))?")
+_FILES = {"ca_file": "ssl_ca_certs", "cert_file": "ssl_certfile", "key_file": "ssl_keyfile"}
+_OPTIONS = (*_FILES, "db", "sentinel_username", "sentinel_password")
+_FORMS = (
+    "write redis://[user:password@]host[:port][/db], redis+sentinel://host:port,host:port/name[/db]"
+    " or redis+cluster://host:port,host:port, with rediss for TLS; percent-encode a password"
+    " that holds any of / ? #"
+)
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True)
+class RedisUrl:
+    kind: str
+    """`single`, `sentinel` or `cluster`."""
+    addresses: tuple[Address, ...]
+    service: str
+    db: int
+    tls: dict[str, str] | None
+    """This and the logins are keyword arguments of redis-py."""
+    login: dict[str, Any] = field(repr=False)
+    sentinel_login: dict[str, Any] = field(repr=False)
+
+
+def parse_url(text: str) -> RedisUrl:
+    parts = _URL.fullmatch(text.strip())
+    if parts is None:
+        raise _bad(_FORMS)
+    kind = (parts["kind"] or "single").lower()
+    addresses = tuple(_address(each, kind) for each in parts["hosts"].split(","))
+    if kind == "single" and len(addresses) > 1:
+        raise _bad("several hosts need redis+sentinel:// or redis+cluster://")
+    options = _options(parts["query"] or "")
+    path = [unquote(segment) for segment in (parts["path"] or "").split("/") if segment]
+    if kind == "sentinel" and not path:
+        raise _bad("name the primary that Sentinel watches, as in redis+sentinel://host:26379/name")
+    service = path.pop(0) if kind == "sentinel" else ""
+    db = "/".join(path) or options.get("db", "0")
+    if not re.fullmatch("[0-9]{1,9}", db):
+        raise _bad("the database must be a number, as in redis://host:6379/0")
+    if kind == "cluster" and int(db):
+        raise _bad("a Redis Cluster has only database 0")
+    user, has_colon, password = (parts["login"] or "").partition(":")
+    if not has_colon:  # As redis-cli reads it.
+        user, password = "", user
+    return RedisUrl(
+        kind,
+        addresses,
+        service,
+        int(db),
+        _tls(options, wanted=bool(parts["tls"])),
+        {"username": unquote(user) or None, "password": unquote(password) or None},
+        {name: options.get(f"sentinel_{name}") for name in ("username", "password")},
+    )
+
+
+def _address(text: str, kind: str) -> Address:
+    host = _HOST.fullmatch(text.strip())
+    if host is None or not 0 < int(host[3] or 1) < 65536:
+        raise _bad(_FORMS)
+    return Address(host[1] or host[2], int(host[3] or (26379 if kind == "sentinel" else 6379)))
+
+
+def _options(query: str) -> dict[str, str]:
+    aliases = {theirs: ours for ours, theirs in _FILES.items()}
+    pairs = (pair.partition("=") for pair in query.split("&") if pair)
+    options = {aliases.get(name, name): unquote(value) for name, _, value in pairs}
+    if not options.keys() <= set(_OPTIONS):
+        raise _bad(f"it has an unknown option; the known ones are {', '.join(_OPTIONS)}")
+    return options
+
+
+def _tls(options: dict[str, str], *, wanted: bool) -> dict[str, str] | None:
+    files = [name for name in _FILES if name in options]
+    if files and not wanted:
+        raise _bad(f"{files[0]} needs TLS, so begin with rediss")
+    for name in files:
+        if not Path(options[name]).is_file():
+            raise _bad(f"its {name} is not a file")
+    return {_FILES[name]: options[name] for name in files} if wanted else None
+
+
+def _bad(reason: str) -> UsageError:
+    return UsageError(f"The redis URL cannot be used: {reason}.")

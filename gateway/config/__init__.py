@@ -1,0 +1,8 @@
+"""The config file: its keys, its loading and its messages."""
+
+from gateway.config.loading import load_config
+from gateway.config.problems import ConfigError
+from gateway.config.settings import Config
+from gateway.config.values import Listen
+
+__all__ = ["Config", "ConfigError", "Listen", "load_config"]

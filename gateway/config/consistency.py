@@ -1,0 +1,68 @@
+"""Settings that are each valid, but contradict one another or invite trouble."""
+
+from itertools import combinations
+from urllib.parse import urlsplit
+
+from gateway.config.documents import Place
+from gateway.config.problems import Findings
+from gateway.config.settings import Settings
+from gateway.config.urls import is_loopback
+from gateway.config.values import Listen
+
+
+def check_consistency(settings: Settings, findings: Findings) -> None:
+    if settings.workers > 1 and settings.redis is None and not findings.is_faulty("redis"):
+        findings.error(
+            ("workers",), "more than one worker needs `redis`, or each would count limits alone"
+        )
+    _check_listeners(settings, findings)
+    audit, admin, verify = settings.audit, settings.admin, settings.verify
+    if audit.cold < audit.hot and not findings.is_faulty("audit"):
+        findings.error(("audit", "cold"), "counts from a row's time, so it cannot be less than hot")
+    exposed = admin.listen is not None and not is_loopback(admin.listen.host)
+    if admin.oidc and exposed and not admin.public_url and not findings.is_faulty("admin"):
+        findings.error(("admin", "oidc"), "needs admin.public_url, to send users back there")
+    if verify and verify.proxy and not settings.trusted_proxies:
+        findings.warn(
+            ("verify", "proxy"), "/forward-auth refuses every caller until trusted_proxies is set"
+        )
+    if any(text.endswith("/0") for text in settings.trusted_proxies.texts):
+        findings.warn(("trusted_proxies",), "trusts everyone, so any client can pick its address")
+
+
+def _check_listeners(settings: Settings, findings: Findings) -> None:
+    wanted: dict[Place, Listen | None] = {
+        ("listen",): settings.listen,
+        ("admin", "listen"): settings.admin.listen,
+        ("metrics", "listen"): settings.metrics.listen,
+        ("verify", "listen"): settings.verify.listen if settings.verify else None,
+    }
+    listeners = {
+        place: listen
+        for place, listen in wanted.items()
+        if listen and not findings.is_faulty(*place)
+    }
+    for (place, listen), (other_place, other) in combinations(listeners.items(), 2):
+        if _clash(listen, other):
+            # Blame the one that is in the file, since the other may be a default.
+            blamed, named = (
+                (other_place, place) if findings.line(other_place) else (place, other_place)
+            )
+            findings.error(
+                blamed, f"port {listen.port} is also taken by {'.'.join(map(str, named))}"
+            )
+    for name, upstream in settings.upstreams.items():
+        for url in map(urlsplit, upstream.url):
+            host = url.hostname or ""
+            port = url.port or (443 if url.scheme == "https" else 80)
+            if is_loopback(host) and _clash(settings.listen, Listen(host, port)):
+                findings.error(
+                    ("upstreams", name, "url"),
+                    f"port {port} is the gateway's own `listen`, so it would forward to itself",
+                )
+
+
+def _clash(first: Listen, second: Listen) -> bool:
+    hosts = {"127.0.0.1" if one.host == "localhost" else one.host for one in (first, second)}
+    all_of_ipv4 = "0.0.0.0" in hosts and not any(":" in host for host in hosts)
+    return first.port == second.port != 0 and (len(hosts) == 1 or "::" in hosts or all_of_ipv4)

@@ -1,0 +1,237 @@
+"""YAML and JSON files, read into plain values that remember their lines.
+
+Every scalar stays text, or None. The models decide what it means, so `0123`, `no` and
+`2024-01-01` are never turned into something that their author did not write.
+"""
+
+import codecs
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from stat import S_ISDIR, S_ISREG
+from typing import Any, cast
+
+from ruamel.yaml import YAML, events
+from ruamel.yaml.error import MarkedYAMLError, YAMLError
+
+Place = tuple[str | int, ...]
+"""The keys and indexes that lead from a document's root to a value."""
+
+_MAX_DEPTH = 100
+_NULLS = ("", "~", "null", "Null", "NULL")
+_STANDARD_TAGS = "tag:yaml.org,2002:"
+_CONTROL_CHARACTER = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\x7f]")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_HINTS = (
+    (re.compile(r"^ *\t"), "indent with spaces, not tabs"),
+    (re.compile("\N{NO-BREAK SPACE}"), "the line has a no-break space; type a plain one"),
+    (re.compile(r"(?:: |- |, |\[)(?:\[[0-9a-f:]*\]:|[*@%`])"), "put the value in quotes"),
+    (
+        re.compile(r"(?:: |- |^)[\[{][^\"']*[^ \"'\[,]\{"),
+        "inside [...] or {...}, put a value that has braces in quotes",
+    ),
+)
+
+
+class Keys(dict[Any, Any]):
+    def __init__(self) -> None:
+        self.lines: dict[str | int, int] = {}
+
+
+class Items(list[Any]):
+    def __init__(self) -> None:
+        self.lines: dict[str | int, int] = {}
+
+
+class UnreadableError(Exception):
+    def __init__(self, message: str, line: int | None = None) -> None:
+        super().__init__(message)
+        self.line = line
+
+
+@dataclass
+class Document:
+    root: object = None
+    repeats: list[tuple[str, int, int]] = field(default_factory=list)
+    """Each repeated key, with the lines of its first and its later use."""
+
+
+def read_text(path: Path, limit: int, *, allow_pipe: bool = False) -> str:
+    """The file's text in whichever Unicode encoding it was saved."""
+    try:
+        mode = path.stat().st_mode
+        if S_ISDIR(mode) or not (S_ISREG(mode) or allow_pipe):
+            raise UnreadableError("this is not a regular file")
+        with path.open("rb") as file:
+            content = file.read(limit + 1)
+    except OSError as error:
+        raise UnreadableError(f"cannot read the file: {error.strerror}") from None
+    except ValueError:
+        raise UnreadableError("this is not a possible file name") from None
+    if len(content) > limit:
+        raise UnreadableError(f"the file is larger than {limit // 1024:,} KiB")
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and content[:2].count(0) == 1:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        return content.decode(encoding).lstrip("\ufeff")
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise UnreadableError("this is not UTF-8 or UTF-16; save the file as UTF-8", line) from None
+
+
+def parse_yaml(text: str, max_values: int) -> Document:
+    """`max_values` counts each alias at its full size, which stops a small file from exploding."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    if control := _CONTROL_CHARACTER.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise UnreadableError(f"the control character {control[0]!a} is not allowed", line)
+    try:
+        try:
+            return _Builder(_libyaml_events(text), max_values).build()
+        except (YAMLError, ImportError):
+            # libyaml is 15 times as fast, but refuses some of YAML 1.2, such as [admin:write].
+            return _Builder(YAML(typ="safe", pure=True).parse(text), max_values).build()
+    except MarkedYAMLError as error:
+        raise _syntax_error(error, text.split("\n")) from None
+    except (YAMLError, AssertionError, ValueError, OverflowError):
+        # ruamel.yaml answers an unknown %YAML version or a wild \U escape with the last three.
+        raise UnreadableError("this is not valid YAML 1.2 or JSON") from None
+
+
+def line_of(root: Any, place: Place) -> int | None:
+    """The line of the value at `place`, or of the nearest one around it."""
+    line = None
+    for step in place:
+        if not isinstance(root, Keys | Items) or step not in root.lines:
+            break
+        line, root = root.lines[step], root[cast(Any, step)]
+    return line
+
+
+def _libyaml_events(text: str) -> Iterator[Any]:
+    from _ruamel_yaml import CParser  # type: ignore[import-not-found]
+
+    parser = CParser(text)
+    while parser.check_event():
+        yield parser.get_event()
+
+
+def _syntax_error(error: MarkedYAMLError, lines: list[str]) -> UnreadableError:
+    # The library's full message quotes the line, which may hold a secret.
+    cause = re.sub(r"'[^']{12,}'", "some text", str(error.problem))
+    number = min(error.problem_mark.line, len(lines) - 1)
+    begun = error.context_mark.line if error.context_mark else number
+    if "simple key" in str(error.context):
+        number = begun
+    elif begun != number and "block" not in str(error.context):
+        cause += f" ({error.context} that starts on line {begun + 1})"
+    shown = lines[number][:1000]
+    hint = next((f"; {hint}" for sign, hint in _HINTS if sign.search(shown)), "")
+    return UnreadableError(f"not valid YAML: {cause}{hint}", number + 1)
+
+
+class _Builder:
+    def __init__(self, stream: Iterator[Any], max_values: int) -> None:
+        self._stream = stream
+        self._max_values = max_values
+        self._count = 0
+        self._deepest = 0
+        self._anchors: dict[str, tuple[object, int, int]] = {}
+        self._document = Document()
+
+    def build(self) -> Document:
+        for event in self._stream:
+            if isinstance(event, events.DocumentStartEvent):
+                root = self._value(next(self._stream), 0)
+                if root is not None and self._document.root is not None:
+                    raise UnreadableError("a second document starts here", _line(event))
+                if root is not None:
+                    self._document.root = root
+        return self._document
+
+    def _value(self, event: Any, depth: int) -> object:
+        if isinstance(event, events.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise UnreadableError(
+                    "this alias has no finished anchor above it; quote text that starts with *",
+                    _line(event),
+                )
+            value, size, height = self._anchors[event.anchor]
+            self._account(event, size, depth + height)
+            return value
+        if event.tag and not str(event.tag).startswith(_STANDARD_TAGS):
+            raise UnreadableError("tags are not read; quote text that starts with !", _line(event))
+        count_before, deepest_before, self._deepest = self._count, self._deepest, depth
+        if isinstance(event, events.ScalarEvent):
+            self._account(event, 1 + len(event.value) // 100, depth)
+            value = _scalar(event)
+        else:
+            self._account(event, 1, depth)
+            is_list = isinstance(event, events.SequenceStartEvent)
+            value = self._items(depth + 1) if is_list else self._keys(depth + 1)
+        if event.anchor:
+            self._anchors[event.anchor] = value, self._count - count_before, self._deepest - depth
+        self._deepest = max(self._deepest, deepest_before)
+        return value
+
+    def _account(self, event: Any, size: int, depth: int) -> None:
+        self._count += size
+        self._deepest = max(self._deepest, depth)
+        if depth > _MAX_DEPTH:
+            raise UnreadableError(f"values are nested more than {_MAX_DEPTH} deep", _line(event))
+        if self._count > self._max_values:
+            raise UnreadableError(
+                f"the file has more than {self._max_values:,} values, with aliases written out",
+                _line(event),
+            )
+
+    def _items(self, depth: int) -> Items:
+        items = Items()
+        while not isinstance(event := next(self._stream), events.SequenceEndEvent):
+            items.lines[len(items)] = _line(event)
+            items.append(self._value(event, depth))
+        return items
+
+    def _keys(self, depth: int) -> Keys:
+        keys = Keys()
+        merged: list[Keys] = []
+        while not isinstance(event := next(self._stream), events.MappingEndEvent):
+            key, value = self._value(event, depth), self._value(next(self._stream), depth)
+            if key is None and isinstance(event, events.ScalarEvent):
+                key = event.value
+            if not isinstance(key, str):
+                raise UnreadableError("a key must be plain text", _line(event))
+            if key == "<<" and not getattr(event, "style", None):
+                sources = value if isinstance(value, Items) else [value]
+                if not all(isinstance(source, Keys) for source in sources):
+                    raise UnreadableError("<< takes a mapping or a list of them", _line(event))
+                merged += sources
+            elif key in keys:
+                self._document.repeats.append((key, keys.lines[key], _line(event)))
+            else:
+                keys[key], keys.lines[key] = value, _line(event)
+        for source in merged:
+            for key in [key for key in source if key not in keys]:
+                keys[key], keys.lines[key] = source[key], source.lines[key]
+        return keys
+
+
+def _scalar(event: Any) -> str | None:
+    text: str = event.value
+    if not event.style and text in _NULLS and event.tag != f"{_STANDARD_TAGS}str":
+        return None
+    if event.style == '"' and not text.isascii():
+        # JSON writes a character beyond U+FFFF as two escapes.
+        return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    return text
+
+
+def _line(event: Any) -> int:
+    return int(event.start_mark.line) + 1

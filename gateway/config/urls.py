@@ -1,0 +1,131 @@
+"""The URLs in a config. They may hold passwords, so no message here repeats one."""
+
+import ipaddress
+import re
+from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
+
+_HOST_NAME = re.compile(r"(?:[A-Za-z0-9_-]{1,63}\.)*[A-Za-z0-9_-]{1,63}\.?")
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+_ESCAPE_HINT = "percent-encode any of / ? # @ [ ] in a password"
+_REDIS_SCHEMES = tuple(
+    f"{scheme}{kind}" for kind in ("", "+sentinel", "+cluster") for scheme in ("redis", "rediss")
+)
+
+
+def is_host(text: str) -> bool:
+    try:
+        ipaddress.ip_address(text)
+    except ValueError:
+        return _HOST_NAME.fullmatch(text) is not None and not text.replace(".", "").isdigit()
+    return True
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def http_url(text: str) -> str:
+    """Any http or https URL, unchanged."""
+    url = _split(text, ("http", "https"), "https://example.com")
+    if not text.isascii():
+        raise ValueError("write the host in punycode, and percent-encode the path")
+    _check_address(url.netloc.rpartition("@")[2])
+    return url.scheme + text[len(url.scheme) :]
+
+
+def base_url(text: str) -> str:
+    """A URL that paths are appended to, without its final slash."""
+    url = urlsplit(http_url(text))
+    if "@" in url.netloc:
+        raise ValueError("the URL may hold no user or password; an upstream's goes in `headers`")
+    if "?" in text or "#" in text:
+        raise ValueError("the URL may have a base path, but no query or fragment")
+    if {".", ".."} & set(unquote(url.path).split("/")) or "{" in url.path:
+        raise ValueError("the base path may have no '.', '..' or placeholder")
+    return f"{url.scheme}://{url.netloc.lower()}{url.path.rstrip('/')}"
+
+
+def origin_of(text: str) -> str:
+    """As a browser writes it: in lower case, and without the scheme's usual port."""
+    url = urlsplit(text.lower())
+    return f"{url.scheme}://{url.netloc.removesuffix(f':{_DEFAULT_PORTS[url.scheme]}')}"
+
+
+def cors_origin(text: str) -> str:
+    if text == "*":
+        return text
+    if "*" in text:
+        raise ValueError("list each origin in full, or write '*' alone for all")
+    scheme, _, address = text.lower().removesuffix("/").partition("://")
+    if not re.fullmatch("[a-z][a-z0-9+.-]*", scheme) or not address or "/" in address:
+        raise ValueError("write an origin as https://app.example.com, with no path")
+    _check_address(address)
+    return origin_of(text) if scheme in _DEFAULT_PORTS else f"{scheme}://{address}"
+
+
+def database_url(text: str) -> str:
+    if text.lower().startswith("sqlite"):
+        raise ValueError("for SQLite, leave `database` out: the file is kept in data_dir")
+    schemes = ("postgresql", "postgres", "postgresql+asyncpg")
+    url = _split(text, schemes, "postgresql://user:password@host:5432/name")
+    _check_servers(url)
+    return text
+
+
+def redis_url(text: str) -> str:
+    url = _split(text, _REDIS_SCHEMES, "redis://host:6379/0")
+    if not url.netloc.rpartition("@")[2]:
+        raise ValueError("the URL names no host")
+    _check_servers(url)
+    kind, path = url.scheme.partition("+")[2], url.path.strip("/")
+    if not kind and "," in url.netloc.rpartition("@")[2]:
+        raise ValueError("several hosts need redis+sentinel:// or redis+cluster://")
+    if not kind and not re.fullmatch("[0-9]{0,5}", path):
+        raise ValueError("the path is a database number, as in redis://host:6379/0")
+    if kind == "sentinel" and not re.fullmatch("[^/]+(/[0-9]{1,5})?", path):
+        raise ValueError("name the primary, as in redis+sentinel://one:26379,two:26379/name/0")
+    if kind == "cluster" and path not in ("", "0"):
+        raise ValueError("a cluster has no database but 0")
+    return text
+
+
+def passwords_in(text: str) -> list[str]:
+    url = urlsplit(text)
+    user, _, password = url.netloc.rpartition("@")[0].partition(":")
+    found = [password or (user if url.scheme.startswith("http") else "")]
+    found += [value for name, value in parse_qsl(url.query) if "password" in name]
+    return [spelling for secret in found if secret for spelling in (secret, unquote(secret))]
+
+
+def _split(text: str, schemes: tuple[str, ...], example: str) -> SplitResult:
+    scheme, separator, _ = text.partition("://")
+    if not separator or scheme.lower() not in schemes:
+        starts = ", ".join(f"{scheme}://" for scheme in schemes)
+        raise ValueError(f"write a URL such as {example} (it may start with {starts})")
+    if " " in text or "\\" in text or not text.isprintable():
+        raise ValueError("a URL has no space, backslash or control character")
+    try:
+        return urlsplit(text)
+    except ValueError:
+        raise ValueError(f"the URL cannot be read; {_ESCAPE_HINT}") from None
+
+
+def _check_servers(url: SplitResult) -> None:
+    if "@" in url.path or url.fragment:
+        raise ValueError(f"the URL cannot be read; {_ESCAPE_HINT}")
+    for address in url.netloc.rpartition("@")[2].split(","):
+        # PostgreSQL takes no host, or an escaped folder, to mean a Unix socket.
+        if address and not address.upper().startswith("%2F"):
+            _check_address(address)
+
+
+def _check_address(address: str) -> None:
+    written = re.fullmatch(r"(?:\[([^\]]+)\]|([^:\[\]]+))(?::(.*))?", address)
+    if written is None or not is_host(written[1] or written[2]):
+        raise ValueError("the URL's host is not a name or an address (IPv6 goes in brackets)")
+    port = written[3]
+    if port is not None and not (re.fullmatch("[0-9]{1,5}", port) and 0 < int(port) < 65536):
+        raise ValueError("the URL's port is not a number from 1 to 65535")

@@ -1,0 +1,243 @@
+"""From a request's method, host and path to the routes whose checks it must pass."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gateway.core.errors import Code, Refusal
+from gateway.core.paths import lenient_readings, resolve_dots, segments_of, undisputed_prefix
+from gateway.core.patterns import Pattern, host_labels
+from gateway.core.rules import Endpoint, Route, Rule
+from gateway.core.trie import Node
+
+__all__ = ["Match", "Route", "RouteTable", "Routing"]
+
+_MAX_OVERRIDES = 8
+_LONGEST_HOST = 260
+_HOSTS_REMEMBERED = 4096
+
+_NO_ROUTE = Refusal(Code.NOT_FOUND, "no_route")
+_METHOD_NOT_ROUTED = Refusal(Code.NOT_FOUND, "method_not_routed")
+_CONFLICTING_VALUES = Refusal(Code.NOT_FOUND, "host_and_path_disagree")
+_SEVERAL_TENANTS = Refusal(Code.NOT_FOUND, "ambiguous_tenant")
+_TOO_MANY_OVERRIDES = Refusal(
+    Code.BAD_REQUEST, "too_many_overrides", "The request overrides its method too many times."
+)
+
+
+@dataclass(slots=True)
+class Match:
+    route: Route
+    params: Mapping[str, str]
+    """Decoded values, from the host and the path."""
+    tenant: str | None
+    scopes: frozenset[str]
+    """Needed for this method, its overrides and an upgrade."""
+    alternatives: tuple[frozenset[str], ...] = ()
+    """Other sets of scopes, each of which is enough as well."""
+
+
+@dataclass(slots=True)
+class Routing:
+    match: Match
+    others: tuple[Match, ...]
+    """What an override or a lenient reading reaches besides. All name one tenant, or none."""
+    upstream_path: str
+    """Without the upstream's base path. Empty when `strip_prefix` leaves nothing."""
+    prefix: str
+    """The raw text that was stripped."""
+
+
+class _Site(NamedTuple):
+    """The routes of one host pattern."""
+
+    host: Pattern
+    paths: Node[Endpoint]
+
+
+class _Found(NamedTuple):
+    endpoint: Endpoint
+    segments: list[str]
+    labels: list[str]
+    any_case: bool
+
+
+_Sites = tuple[list[_Site], list[str]]
+
+
+class RouteTable:
+    def __init__(self, rules: Iterable[Rule]) -> None:
+        self.rules = tuple(rules)
+        self.routes = tuple(dict.fromkeys(rule.route for rule in self.rules))
+        self._depth = max((len(rule.path.segments) for rule in self.rules), default=0)
+        grouped: dict[object, list[Rule]] = {}
+        for rule in self.rules:
+            grouped.setdefault((rule.host.shape, rule.path.shape), []).append(rule)
+        sites: dict[object, _Site] = {}
+        self._hosts: Node[_Site] = Node()
+        for peers in grouped.values():
+            host = peers[0].host
+            if host.shape not in sites:
+                sites[host.shape] = _Site(host, Node())
+                self._hosts.add(host, sites[host.shape])
+            sites[host.shape].paths.add(peers[0].path, Endpoint(peers))
+        self._known_hosts: dict[str, _Sites] = {}
+
+    def resolve(
+        self,
+        method: str,
+        host: str,
+        path: str,
+        overrides: tuple[str, ...] = (),
+        upgrade: bool = False,
+    ) -> Routing | Refusal:
+        """`host` is the raw header, and `path` the raw target without its query."""
+        sites, labels = self._known_hosts.get(host) or self._find_sites(host)
+        # Nearly every path has one spelling and one reading. This is `_resolve_fully` for those.
+        if (
+            sites
+            and not (overrides or upgrade)
+            and not ("%" in path or "/." in path or "//" in path or ";" in path)
+            and not ("\\" in path or "#" in path or "\0" in path)
+            and path.isascii()
+            and method.isupper()
+        ):
+            segments = path.removesuffix("/").split("/")
+            endpoint = None if segments.pop(0) or not path else sites[0].paths.sole_match(segments)
+            rule = endpoint and endpoint.by_method.get(method, endpoint.other_methods)
+            if rule and (len(sites) == 1 or sites[0].host.rank != sites[1].host.rank):
+                params = {}
+                for name, index in rule.positions:
+                    params[name] = segments[index]
+                if rule.host.segments and not _add_host_values(params, rule, labels):
+                    return _CONFLICTING_VALUES
+                needs = rule.scopes.by_method.get(method, rule.scopes.otherwise)
+                match = Match(rule.route, params, params.get("tenant"), needs[0], needs[1:])
+                if not rule.strip:
+                    return Routing(match, (), path, "")
+                prefix = "/" + "/".join(segments[: rule.strip])
+                return Routing(match, (), path[len(prefix) :], prefix)
+        return self._resolve_fully(method, (sites, labels), path, overrides, upgrade)
+
+    def _find_sites(self, host: str) -> _Sites:
+        labels = host_labels(host) if host.isascii() and len(host) <= _LONGEST_HOST else []
+        sites = sorted(self._hosts.matches(labels), key=lambda site: site.host.rank, reverse=True)
+        if labels:
+            if len(self._known_hosts) >= _HOSTS_REMEMBERED:
+                self._known_hosts.clear()
+            self._known_hosts[host] = sites, labels
+        return sites, labels
+
+    def _resolve_fully(
+        self, method: str, sites: _Sites, raw_path: str, overrides: tuple[str, ...], upgrade: bool
+    ) -> Routing | Refusal:
+        path = resolve_dots(raw_path)
+        if not isinstance(path, str):
+            return path
+        methods = _distinct_methods(method, overrides)
+        if len(methods) > 1 + _MAX_OVERRIDES:
+            return _TOO_MANY_OVERRIDES
+        reached = self._reach(sites, path)
+        if not reached or reached[0].any_case or reached[0].endpoint.closed:
+            return _NO_ROUTE
+        endpoint = reached[0].endpoint
+        rule = endpoint.by_method.get(methods[0], endpoint.other_methods)
+        if rule is None:
+            return _METHOD_NOT_ROUTED
+        prefix = "/".join(path.split("/", rule.strip + 1)[: rule.strip + 1])
+        if rule.lenient:
+            readings = self._other_readings(sites, path, prefix)
+            if isinstance(readings, Refusal):
+                return readings
+            for reading in readings:
+                reached += self._reach(sites, reading)
+        else:
+            del reached[1:]
+        matches = _collect_matches(reached, methods, upgrade, rule.lenient)
+        if isinstance(matches, Refusal):
+            return matches
+        return Routing(matches[0], tuple(matches[1:]), path[len(prefix) :], prefix)
+
+    def _reach(self, sites: _Sites, path: str) -> list[_Found]:
+        """The best match as spelled, if any, then each better one that needs case ignored."""
+        segments = segments_of(path, self._depth)
+        candidates = [endpoint for site in sites[0] for endpoint in site.paths.matches(segments)]
+        if len(candidates) > 1:
+            candidates.sort(key=lambda endpoint: endpoint.rank, reverse=True)
+        best: list[_Found] = []
+        better = []
+        for endpoint in candidates:
+            if best and endpoint.rank < best[0].endpoint.rank:
+                break
+            any_case = endpoint.path.capture(segments) is None
+            found = _Found(endpoint, segments, sites[1], any_case)
+            (better if any_case or best else best).append(found)
+        return best + better
+
+    def _other_readings(self, sites: _Sites, path: str, prefix: str) -> list[str] | Refusal:
+        undisputed = undisputed_prefix(path)
+        if undisputed is None:
+            return []
+        head = segments_of(undisputed, self._depth)
+        if not any(site.paths.looks_past(head) for site in sites[0]):
+            return []
+        readings = set()
+        # The upstream never sees a stripped prefix, so its liberties may begin only after it.
+        for kept in {"", prefix}:
+            tails = lenient_readings(path[len(kept) :])
+            if isinstance(tails, Refusal):
+                return tails
+            readings |= {kept + tail for tail in tails}
+        return sorted(readings - {path})
+
+
+def _distinct_methods(method: str, overrides: tuple[str, ...]) -> list[str]:
+    if not overrides:
+        return [method.upper()]
+    named = (name.strip().upper() for value in overrides for name in value.split(","))
+    return list(dict.fromkeys((method.upper(), *filter(None, named))))
+
+
+def _add_host_values(params: dict[str, str], rule: Rule, labels: list[str]) -> bool:
+    """False if the host and the path give one name two values."""
+    for name, value in (rule.host.capture(labels) or {}).items():
+        if name != "*" and params.setdefault(name, value) != value:
+            return False
+    return True
+
+
+def _captures(rule: Rule, found: _Found, lenient: bool) -> Iterator[dict[str, str]]:
+    """`{a}-{b}` can split x-y-z at either dash, and servers differ in which they take."""
+    splits = lenient and any(len(segment.names) > 1 for segment in rule.path.segments)
+    for greedy in (True, False) if splits else (True,):
+        params = rule.path.capture(found.segments, any_case=found.any_case, greedy=greedy)
+        if params is not None:
+            yield params
+
+
+def _collect_matches(
+    reached: list[_Found], methods: list[str], upgrade: bool, lenient: bool
+) -> list[Match] | Refusal:
+    """One match for each distinct set of checks. The first is the request's own."""
+    matches: dict[object, Match] = {}
+    for found in reached:
+        endpoint = found.endpoint
+        # From inside a description, a reading that leaves it is like one that finds no route.
+        if endpoint.closed and endpoint.rank < reached[0].endpoint.rank:
+            continue
+        for method in methods:
+            rule = endpoint.by_method.get(method, endpoint.other_methods)
+            if rule is None:
+                return _METHOD_NOT_ROUTED
+            needs = rule.scopes.needs(method, upgrade)
+            for params in _captures(rule, found, lenient):
+                if rule.host.segments and not _add_host_values(params, rule, found.labels):
+                    return _CONFLICTING_VALUES
+                key = rule.route, tuple(params.items()), needs if len(needs) > 1 else None
+                if key not in matches:
+                    tenant = params.get("tenant")
+                    matches[key] = Match(rule.route, params, tenant, needs[0], needs[1:])
+                matches[key].scopes |= needs[0]
+    if len(matches) > 1 and len({match.tenant for match in matches.values()} - {None}) > 1:
+        return _SEVERAL_TENANTS
+    return list(matches.values())

@@ -1,0 +1,78 @@
+"""A route as the config states it, and which of several applies to a method."""
+
+from dataclasses import dataclass, field
+
+from gateway.core.cors import Cors
+from gateway.core.patterns import ANY_HOST, Pattern
+from gateway.core.rates import Rate
+from gateway.core.scopes import ScopePolicy
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Route:
+    """What applies to a request once it has been matched."""
+
+    name: str
+    """The label in metrics and audit rows."""
+    upstream: str
+    public: bool = False
+    flag: str | None = None
+    cost: int = 1
+    max_body: int | None = None
+    query_token: tuple[str, ...] = ()
+    csv_errors: bool = False
+    observe: frozenset[str] = frozenset()
+    rate: Rate | None = None
+    cors: Cors | None = None
+
+
+@dataclass(slots=True, eq=False)
+class Rule:
+    """Which requests lead to a route, and the scopes that they need."""
+
+    route: Route
+    path: Pattern
+    scopes: ScopePolicy
+    host: Pattern = ANY_HOST
+    methods: frozenset[str] | None = None
+    """None takes every method. Empty takes none, which closes the path to wider routes."""
+    strip: int = 0
+    """How many leading segments the upstream does not see."""
+    lenient: bool = True
+    described: bool = False
+    """Comes from an OpenAPI description, and so gives way to a route written by hand."""
+    positions: tuple[tuple[str, int], ...] = field(init=False)
+    """Each placeholder's segment, which is all it takes to capture a path without templates."""
+
+    def __post_init__(self) -> None:
+        self.positions = tuple(
+            (name, index)
+            for index, segment in enumerate(self.path.segments)
+            for name in segment.names
+        )
+
+
+class Endpoint:
+    """The rules that share a host and a path, and differ in their methods."""
+
+    __slots__ = ("by_method", "other_methods", "path", "rank")
+
+    def __init__(self, rules: list[Rule]) -> None:
+        self.path = rules[0].path
+        self.rank = rules[0].host.rank, self.path.rank
+        self.by_method: dict[str, Rule] = {}
+        self.other_methods: Rule | None = None
+        # From the weakest claim to the strongest, each replacing what it covers.
+        for described in (True, False):
+            peers = [rule for rule in rules if rule.described == described]
+            for rule in peers:
+                if rule.methods is None:
+                    self.by_method, self.other_methods = {}, rule
+            listed = {method: rule for rule in peers for method in rule.methods or ()}
+            if "GET" in listed:
+                listed.setdefault("HEAD", listed["GET"])
+            self.by_method |= listed
+
+    @property
+    def closed(self) -> bool:
+        return not self.by_method and self.other_methods is None

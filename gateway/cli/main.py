@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from gateway.cli import migrate
+from gateway.cli import migrate, tenant, token
 from gateway.cli.options import ConfigOption
 from gateway.cli.output import note
 from gateway.core.failures import GatewayError
@@ -24,6 +24,8 @@ app = typer.Typer(
 )
 
 app.command()(migrate.migrate)
+app.add_typer(tenant.app, name="tenant")
+app.add_typer(token.app, name="token")
 
 
 def _show_version(wanted: bool) -> None:

@@ -26,6 +26,10 @@ def note(message: str) -> None:
     print("\n".join(map(safe_text, message.split("\n"))), file=sys.stderr)
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def print_json(value: object) -> None:
     # ASCII only, so no control character reaches a terminal.
     print(json.dumps(value, indent=2))

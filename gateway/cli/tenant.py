@@ -1,0 +1,187 @@
+"""`gateway tenant ...`"""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from gateway.cli.managing import (
+    AllowIpOption,
+    QuotaOption,
+    RateOption,
+    all_pages,
+    as_operator,
+    given,
+    warn_if_missed,
+)
+from gateway.cli.options import ConfigOption, JsonOption
+from gateway.cli.output import note, print_json, print_object, print_table
+from gateway.core.failures import UsageError
+
+if TYPE_CHECKING:
+    from gateway.core.records import Tenant
+
+app = typer.Typer(help="Create and change tenants.", no_args_is_help=True)
+
+Slug = Annotated[str, typer.Argument(metavar="SLUG", help="The tenant's name in URLs and tokens.")]
+AllowedScopes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--allowed-scope", metavar="SCOPE", help="A scope its tokens may use; repeatable. Or any."
+    ),
+]
+MemberScopes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--member-scope", metavar="SCOPE", help="A scope that console members may give; repeatable."
+    ),
+]
+MaxTokens = Annotated[
+    int | None, typer.Option(metavar="N", help="Live tokens for each owner. At first 100.")
+]
+
+
+class Switch(StrEnum):
+    on = "on"
+    off = "off"
+
+
+@app.command()
+def create(
+    slug: Slug,
+    disabled: Annotated[bool, typer.Option("--disabled", help="Start with its API off.")] = False,
+    rate: RateOption = None,
+    quota: QuotaOption = None,
+    allow_ips: AllowIpOption = None,
+    allowed_scopes: AllowedScopes = None,
+    member_scopes: MemberScopes = None,
+    max_tokens: MaxTokens = None,
+    config_path: ConfigOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Create a tenant."""
+    from gateway.manage.fields import parse
+    from gateway.manage.models import TenantCreate
+    from gateway.manage.tenants import create_tenant
+
+    fields = given(
+        slug=slug,
+        enabled=not disabled,
+        rate=rate,
+        quota=quota,
+        allow_ips=allow_ips,
+        allowed_scopes=allowed_scopes,
+        member_scopes=member_scopes,
+        max_tokens=max_tokens,
+    )
+    created = as_operator(config_path, lambda ctx: create_tenant(ctx, parse(TenantCreate, fields)))
+    _print(created.tenant, as_json)
+    warn_if_missed(created.reached)
+
+
+@app.command("list")
+def list_(config_path: ConfigOption = None, as_json: JsonOption = False) -> None:
+    """List the tenants."""
+    from gateway.manage.fields import parse
+    from gateway.manage.models import PageQuery
+    from gateway.manage.tenants import list_tenants
+    from gateway.manage.views import tenant_view
+
+    tenants = as_operator(
+        config_path, lambda ctx: all_pages(lambda page: list_tenants(ctx, parse(PageQuery, page)))
+    )
+    views = [tenant_view(tenant) for tenant in tenants]
+    if as_json:
+        print_json([view.model_dump() for view in views])
+    elif views:
+        print_table(
+            ("slug", "enabled", "rate", "quota", "created"),
+            ((v.slug, v.enabled, v.rate or "default", v.quota, v.created_at[:10]) for v in views),
+        )
+    else:
+        note("There are no tenants yet. Make one with: gateway tenant create SLUG")
+
+
+@app.command()
+def show(slug: Slug, config_path: ConfigOption = None, as_json: JsonOption = False) -> None:
+    """Show a tenant's settings."""
+    from gateway.manage.tenants import get_tenant
+
+    _print(as_operator(config_path, lambda ctx: get_tenant(ctx, slug)), as_json)
+
+
+@app.command()
+def update(
+    slug: Slug,
+    rate: RateOption = None,
+    quota: QuotaOption = None,
+    allow_ips: AllowIpOption = None,
+    allowed_scopes: AllowedScopes = None,
+    member_scopes: MemberScopes = None,
+    max_tokens: MaxTokens = None,
+    config_path: ConfigOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Change a tenant's settings. A list that is given replaces the old one."""
+    fields = given(
+        rate=rate,
+        quota=quota,
+        allow_ips=allow_ips,
+        allowed_scopes=allowed_scopes,
+        member_scopes=member_scopes,
+        max_tokens=max_tokens,
+    )
+    if not fields:
+        raise UsageError("Nothing to change. See: gateway tenant update --help")
+    _change(slug, fields, config_path, as_json)
+
+
+@app.command()
+def enable(slug: Slug, config_path: ConfigOption = None, as_json: JsonOption = False) -> None:
+    """Turn a tenant's API access on."""
+    _change(slug, {"enabled": True}, config_path, as_json)
+
+
+@app.command()
+def disable(slug: Slug, config_path: ConfigOption = None, as_json: JsonOption = False) -> None:
+    """Turn a tenant's API access off. Its tokens are kept, and its requests get 404."""
+    _change(slug, {"enabled": False}, config_path, as_json)
+
+
+@app.command()
+def flag(
+    slug: Slug,
+    name: Annotated[str, typer.Argument(metavar="NAME", help="As in a route's `flag`.")],
+    state: Annotated[Switch, typer.Argument(metavar="on|off", case_sensitive=False)],
+    config_path: ConfigOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Turn one of a tenant's flags on or off."""
+    _change(slug, {"flags": {name: state is Switch.on}}, config_path, as_json)
+
+
+def _change(slug: str, fields: dict[str, object], config_path: Path | None, as_json: bool) -> None:
+    from gateway.manage.fields import parse
+    from gateway.manage.models import TenantUpdate
+    from gateway.manage.tenants import update_tenant
+
+    changed = as_operator(
+        config_path, lambda ctx: update_tenant(ctx, slug, parse(TenantUpdate, fields))
+    )
+    _print(changed.tenant, as_json)
+    warn_if_missed(changed.reached)
+
+
+def _print(tenant: "Tenant", as_json: bool) -> None:
+    from gateway.manage.views import tenant_view
+
+    fields = tenant_view(tenant).model_dump()
+    if not as_json:
+        fields |= {
+            "flags": sorted(tenant.flags),
+            "rate": fields["rate"] or "default",
+            "allow_ips": fields["allow_ips"] or "any",
+            "allowed_scopes": "any" if tenant.allowed_scopes is None else fields["allowed_scopes"],
+        }
+    print_object(fields, as_json)

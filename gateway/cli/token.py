@@ -1,0 +1,332 @@
+"""`gateway token ...`"""
+
+import time
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
+
+import typer
+
+from gateway.cli.managing import (
+    AllowIpOption,
+    QuotaOption,
+    RateOption,
+    all_pages,
+    as_operator,
+    given,
+    warn_if_missed,
+)
+from gateway.cli.options import ConfigOption, JsonOption, TenantOption
+from gateway.cli.output import counted, note, print_json, print_object, print_table
+from gateway.core.failures import UsageError
+
+if TYPE_CHECKING:
+    from gateway.manage.access import Context
+    from gateway.manage.token_records import Token
+    from gateway.manage.tokens import Issued
+
+T = TypeVar("T")
+
+app = typer.Typer(help="Create, change and revoke tokens.", no_args_is_help=True)
+
+TokenId = Annotated[str, typer.Argument(metavar="ID", help="The token's id (tok_...).")]
+Scopes = Annotated[
+    list[str] | None,
+    typer.Option("--scope", metavar="SCOPE", help="Repeatable. A new token gets read."),
+]
+Expires = Annotated[
+    str | None,
+    typer.Option(metavar="WHEN", help="90d, 2030-01-31 or never. A new token gets 365d."),
+]
+Resources = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--resource", metavar="NAME=VALUE", help="Bind it to a path parameter; repeatable. Or any."
+    ),
+]
+Owner = Annotated[str | None, typer.Option(metavar="TEXT", help="Whose token it is.")]
+AllowQuery = Annotated[
+    bool | None,
+    typer.Option("--allow-query/--no-allow-query", help="Accept it in a route's query_token."),
+]
+
+
+@app.command()
+def create(
+    tenant: TenantOption,
+    name: Annotated[str, typer.Option(metavar="TEXT", help="What it is for.")],
+    scopes: Scopes = None,
+    allow_ips: AllowIpOption = None,
+    expires: Expires = None,
+    rate: RateOption = None,
+    quota: QuotaOption = None,
+    resources: Resources = None,
+    owner: Owner = None,
+    allow_query: AllowQuery = None,
+    config_path: ConfigOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Create a token. Its secret, shown this once, stands alone on standard output."""
+    from gateway.manage.fields import parse
+    from gateway.manage.models import TokenCreate
+    from gateway.manage.tokens import create_token
+
+    fields = given(
+        name=name,
+        scopes=scopes,
+        allow_ips=allow_ips,
+        expires_at=expires,
+        rate=rate,
+        quota=quota,
+        resources=_bindings(resources),
+        owner=owner,
+        allow_query=allow_query,
+    )
+    issued = as_operator(
+        config_path, lambda ctx: create_token(ctx, tenant, parse(TokenCreate, fields))
+    )
+    _print_issued(issued, as_json)
+
+
+@app.command("list")
+def list_(
+    tenant: TenantOption,
+    search: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="Part of a name, owner, prefix or id.")
+    ] = None,
+    status: Annotated[Literal["active", "expired", "revoked"] | None, typer.Option()] = None,
+    owner: Owner = None,
+    expires_before: Annotated[
+        str | None, typer.Option(metavar="WHEN", help="A date, or a duration such as 14d.")
+    ] = None,
+    limit: Annotated[int | None, typer.Option(min=1, metavar="N", help="Default: all.")] = None,
+    config_path: ConfigOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """List a tenant's tokens, newest first."""
+    from gateway.manage.fields import parse
+    from gateway.manage.listing import list_tokens
+    from gateway.manage.models import TokenQuery
+    from gateway.manage.views import token_view
+
+    filters = given(search=search, status=status, owner=owner, expires_before=expires_before)
+
+    def read(context: "Context") -> "Awaitable[list[Token]]":
+        return all_pages(
+            lambda page: list_tokens(context, tenant, parse(TokenQuery, filters | page)), limit
+        )
+
+    views = [token_view(token, time.time()) for token in as_operator(config_path, read)]
+    if as_json:
+        print_json([view.model_dump() for view in views])
+    elif views:
+        print_table(
+            ("id", "prefix", "status", "expires", "last used", "scopes", "name"),
+            (
+                (
+                    v.id,
+                    v.display_prefix,
+                    v.status,
+                    _day(v.expires_at),
+                    _day(v.last_used_at),
+                    v.scopes,
+                    v.name,
+                )
+                for v in views
+            ),
+        )
+    else:
+        note("No token matches." if filters else f"The tenant '{tenant}' has no tokens yet.")
+
+
+@app.command()
+def show(token_id: TokenId, config_path: ConfigOption = None, as_json: JsonOption = False) -> None:
+    """Show a token's record."""
+    from gateway.manage.listing import get_token
+
+    token = _on_token(config_path, token_id, lambda ctx, slug: get_token(ctx, slug, token_id))
+    _print(token, as_json)
+
+
+@app.command()
+def update(
+    token_id: TokenId,
+    name: Annotated[str | None, typer.Option(metavar="TEXT", help="What it is for.")] = None,
+    scopes: Scopes = None,
+    allow_ips: AllowIpOption = None,
+    expires: Expires = None,
+    rate: RateOption = None,
+    quota: QuotaOption = None,
+    resources: Resources = None,
+    owner: Owner = None,
+    allow_query: AllowQuery = None,
+    config_path: ConfigOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Change a token. A list that is given replaces the old one; expiry is never extended."""
+    from gateway.manage.fields import parse
+    from gateway.manage.models import TokenUpdate
+    from gateway.manage.tokens import update_token
+
+    fields = given(
+        name=name,
+        scopes=scopes,
+        allow_ips=allow_ips,
+        expires_at=expires,
+        rate=rate,
+        quota=quota,
+        resources=_bindings(resources),
+        owner=owner,
+        allow_query=allow_query,
+    )
+    if not fields:
+        raise UsageError("Nothing to change. See: gateway token update --help")
+    changed = _on_token(
+        config_path,
+        token_id,
+        lambda ctx, slug: update_token(ctx, slug, token_id, parse(TokenUpdate, fields)),
+    )
+    _print(changed.token, as_json)
+    warn_if_missed(changed.reached)
+
+
+@app.command()
+def rotate(
+    token_id: TokenId,
+    overlap: Annotated[
+        str | None,
+        typer.Option(metavar="DURATION", help="How long the old secret goes on working, as in 1h."),
+    ] = None,
+    config_path: ConfigOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Replace a token with a new secret and id. All else, the expiry too, stays the same."""
+    from gateway.manage.fields import parse
+    from gateway.manage.models import TokenRotation
+    from gateway.manage.tokens import rotate_token
+
+    fields = given(overlap=overlap)
+    issued = _on_token(
+        config_path,
+        token_id,
+        lambda ctx, slug: rotate_token(ctx, slug, token_id, parse(TokenRotation, fields)),
+    )
+    _print_issued(issued, as_json)
+    if not as_json:
+        note(f"{token_id} {f'ends in {overlap}' if overlap else 'is revoked'}.")
+
+
+@app.command()
+def revoke(
+    token_id: TokenId,
+    cascade: Annotated[
+        bool, typer.Option("--cascade", help="Also the tokens that it made, and theirs.")
+    ] = False,
+    config_path: ConfigOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Revoke a token. The next request with it is refused."""
+    from gateway.manage.models import TokenRevocation
+    from gateway.manage.revocation import revoke_token
+    from gateway.manage.views import revoked_view
+
+    request = TokenRevocation(cascade=cascade)
+    revoked = _on_token(
+        config_path, token_id, lambda ctx, slug: revoke_token(ctx, slug, token_id, request)
+    )
+    if as_json:
+        print_json(revoked_view(revoked.token, revoked.ids, time.time()).model_dump())
+    else:
+        print("\n".join(f"Revoked {each}." for each in revoked.ids))
+    warn_if_missed(revoked.reached)
+
+
+@app.command("revoke-all")
+def revoke_all(
+    tenant: TenantOption,
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="Why. It goes into the event.")],
+    confirm: Annotated[str, typer.Option(metavar="PHRASE", help='Exactly "REVOKE ALL TOKENS".')],
+    config_path: ConfigOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Revoke every live token of a tenant."""
+    from gateway.manage import revocation
+    from gateway.manage.fields import parse
+    from gateway.manage.models import RevokeAll
+
+    fields = given(confirm=confirm, reason=reason)
+    revoked = as_operator(
+        config_path, lambda ctx: revocation.revoke_all(ctx, tenant, parse(RevokeAll, fields))
+    )
+    if as_json:
+        print_json({"revoked": len(revoked.ids)})
+    else:
+        print(f"Revoked {counted(len(revoked.ids), 'token')} of '{tenant}'.")
+    warn_if_missed(revoked.reached)
+
+
+@app.command()
+def delete(
+    token_id: TokenId, config_path: ConfigOption = None, as_json: JsonOption = False
+) -> None:
+    """Remove a token's record. It stops working, and its audit history stays."""
+    from gateway.manage.revocation import delete_token
+
+    deleted = _on_token(config_path, token_id, lambda ctx, slug: delete_token(ctx, slug, token_id))
+    if as_json:
+        print_json({"id": token_id, "tenant": deleted.token.tenant, "deleted": True})
+    else:
+        print(f"Deleted {token_id}.")
+    warn_if_missed(deleted.reached)
+
+
+def _on_token(
+    config_path: Path | None, token_id: str, work: "Callable[[Context, str], Awaitable[T]]"
+) -> T:
+    from gateway.manage.listing import tenant_of_token
+
+    async def in_its_tenant(context: "Context") -> T:
+        return await work(context, await tenant_of_token(context.stores.database, token_id))
+
+    return as_operator(config_path, in_its_tenant)
+
+
+def _bindings(pairs: list[str] | None) -> dict[str, list[str]] | None:
+    if pairs is None:
+        return None
+    bound: dict[str, list[str]] = {}
+    for pair in [] if pairs == ["any"] else pairs:
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise UsageError("--resource: write it as NAME=VALUE, as in course=42")
+        bound.setdefault(name.strip(), []).append(value)
+    return bound
+
+
+def _day(time_text: str | None) -> str:
+    return "never" if time_text is None else time_text[:10]
+
+
+def _print(token: "Token", as_json: bool) -> None:
+    from gateway.manage.views import token_view
+
+    fields = token_view(token, time.time()).model_dump()
+    if not as_json:
+        unset = {"expires_at": "never", "allow_ips": "any", "resources": "any", "rate": "default"}
+        fields |= {name: word for name, word in unset.items() if not fields[name]}
+    print_object(fields, as_json)
+
+
+def _print_issued(issued: "Issued", as_json: bool) -> None:
+    from gateway.manage.views import issued_view
+
+    view = issued_view(issued.token, issued.secret)
+    if as_json:
+        print_json(view.model_dump())
+    else:
+        print(issued.secret, flush=True)
+        note(
+            f"Created {view.id} (scopes: {', '.join(view.scopes)}; "
+            f"expires: {view.expires_at or 'never'}).\nCopy the secret now: it is not shown again."
+        )
+    warn_if_missed(issued.reached)

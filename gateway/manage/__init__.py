@@ -1,0 +1,1 @@
+"""Every change to tenants, tokens and users: permission, transaction, event, cache."""

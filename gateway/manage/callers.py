@@ -1,0 +1,45 @@
+"""Who is asking. A caller names someone; what they may do is read anew for each call."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from gateway.core.addresses import Address
+
+Role = Literal["admin", "member", "viewer"]
+
+
+@dataclass(frozen=True)
+class Operator:
+    """The CLI, or whoever holds `admin.token`."""
+
+    actor: str
+
+
+@dataclass(frozen=True)
+class TokenCaller:
+    id: str
+    tenant: str
+    address: Address
+
+    @property
+    def actor(self) -> str:
+        return f"token:{self.id}"
+
+
+@dataclass(frozen=True)
+class UserCaller:
+    id: str
+    tenant: str
+    role: Role
+    recheck: Callable[[AsyncConnection], Awaitable[bool]] | None = None
+    """Asked inside each transaction whether the user still has this role."""
+
+    @property
+    def actor(self) -> str:
+        return f"user:{self.id}"
+
+
+Caller = Operator | TokenCaller | UserCaller

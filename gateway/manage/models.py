@@ -1,0 +1,101 @@
+"""What callers may send. These models validate every call and make the OpenAPI description."""
+
+from typing import Annotated, Any
+
+from pydantic import Field, StrictBool
+
+from gateway.core.addresses import NO_NETWORKS
+from gateway.core.records import DEFAULT_MAX_TOKENS
+from gateway.manage import fields
+from gateway.manage.fields import Model
+from gateway.manage.token_records import Status
+
+REVOKE_ALL_PHRASE = "REVOKE ALL TOKENS"
+LARGEST_PAGE = 500
+
+
+def _optional(description: str, default: object = None) -> Any:
+    """A field whose absence has a meaning of its own, so the description shows no default."""
+    return Field(default_factory=lambda: default, description=description)
+
+
+class _TokenFields(Model):
+    scopes: fields.Scopes = _optional("A new token gets `read`.", frozenset({"read"}))
+    expires_at: fields.Expiry = _optional(
+        "A date, a duration, or null for never. A new token gets 365 days. Never extended."
+    )
+    allow_ips: fields.AllowList = _optional("Addresses and ranges. Empty admits all.", NO_NETWORKS)
+    resources: fields.Bindings = _optional("Binds the token to values of path parameters.", ())
+    rate: fields.RateLimit | None = _optional("Null takes the gateway's default.")
+    quota: fields.QuotaLimit | None = _optional("By the UTC calendar. Null is no quota.")
+    allow_query: StrictBool = _optional("May be sent in a route's `query_token`.", False)
+    owner: fields.Line | None = _optional("Sent to the upstream as `X-Gateway-Owner`.")
+
+
+class TokenCreate(_TokenFields):
+    """When a token is the caller, what is left out is taken from it."""
+
+    name: fields.Name
+
+
+class TokenUpdate(_TokenFields):
+    """What is left out stays as it is."""
+
+    name: fields.Name = _optional("Any text.", "")
+
+
+class TokenRotation(Model):
+    overlap: fields.Duration = _optional("How long the old secret goes on working.", 0.0)
+
+
+class TokenRevocation(Model):
+    cascade: StrictBool = Field(False, description="Also the tokens that it made, and theirs.")
+
+
+class RevokeAll(Model):
+    confirm: fields.Text = Field(
+        description=f"Exactly `{REVOKE_ALL_PHRASE}`.", examples=[REVOKE_ALL_PHRASE]
+    )
+    reason: fields.Reason
+
+
+class _TenantFields(Model):
+    enabled: StrictBool = _optional("The flag `api_access.enabled`. On for a new tenant.", True)
+    flags: fields.Flags = Field(default_factory=dict, description="Flags to turn on or off.")
+    rate: fields.RateLimit | None = _optional("For all its tokens together. Null is the default.")
+    quota: fields.QuotaLimit | None = _optional("For all its tokens together. Null is no quota.")
+    allow_ips: fields.AllowList = _optional("Applies on top of each token's own.", NO_NETWORKS)
+    allowed_scopes: fields.ScopeSet | None = _optional("Null allows every scope.")
+    member_scopes: fields.ScopeSet = _optional(
+        "What a console member may give a token. At first `read`.", frozenset({"read"})
+    )
+    max_tokens: Annotated[int, Field(strict=True, ge=0, le=10**9)] = _optional(
+        f"Live tokens for each owner. At first {DEFAULT_MAX_TOKENS}.", DEFAULT_MAX_TOKENS
+    )
+
+
+class TenantCreate(_TenantFields):
+    slug: fields.Slug
+
+
+class TenantUpdate(_TenantFields):
+    """What is left out stays as it is."""
+
+
+class PageQuery(Model):
+    cursor: fields.Text | None = Field(None, description="The `next` of the page before.")
+    limit: int = Field(50, ge=1, le=LARGEST_PAGE)
+
+
+class TokenQuery(PageQuery):
+    search: fields.Text | None = Field(None, description="Part of a name, owner, prefix or id.")
+    status: Status | None = None
+    owner: fields.Line | None = None
+    expires_before: fields.FutureTime | None = Field(None, description="A date or a duration.")
+
+
+class EventQuery(PageQuery):
+    token_id: fields.Line | None = None
+    event: fields.Line | None = Field(None, description="Such as `token_revoked`.")
+    since: fields.PastTime | None = Field(None, description="A date, or how long ago.")
+    until: fields.PastTime | None = Field(None, description="A date, or how long ago.")

@@ -1,0 +1,95 @@
+"""Ending tokens: one, one with all that it made, or all of a tenant's."""
+
+from dataclasses import dataclass, replace
+
+from sqlalchemy import ColumnElement, delete, insert, select, update
+
+from gateway.manage.access import Context, Edit, Permission, changing
+from gateway.manage.errors import InvalidError, NotFoundError
+from gateway.manage.listing import find_token
+from gateway.manage.models import REVOKE_ALL_PHRASE, RevokeAll, TokenRevocation
+from gateway.manage.token_records import Token, has_status
+from gateway.manage.tokens import Changed
+from gateway.stores.database.schema import (
+    deleted_tokens,
+    events,
+    token_activity,
+    token_makers,
+    tokens,
+)
+
+_BULK_TIMEOUT = 600.0
+_BATCH = 2000
+
+
+@dataclass(frozen=True)
+class Revoked:
+    ids: list[str]
+    reached: bool
+
+
+@dataclass(frozen=True)
+class RevokedToken(Revoked):
+    token: Token
+
+
+async def revoke_token(
+    context: Context, slug: str, token_id: str, request: TokenRevocation
+) -> RevokedToken:
+    async with changing(context.stores, context.caller, slug, Permission.REVOKE_TOKENS) as edit:
+        token = await find_token(edit, token_id)
+        if token.status(edit.now) == "revoked":
+            raise NotFoundError(f"The token {token.id} is already revoked.")
+        ids = await _revoke(edit, tokens.c.id == token.id, {})
+        if request.cascade:
+            made = _made_by(token) & has_status("active", edit.now)
+            ids += await _revoke(edit, made, {"cascade_from": token.id})
+    return RevokedToken(ids, edit.reached, replace(token, revoked_at=edit.now))
+
+
+async def revoke_all(context: Context, slug: str, request: RevokeAll) -> Revoked:
+    stores, caller = context.stores, context.caller
+    async with changing(stores, caller, slug, Permission.REVOKE_ALL, _BULK_TIMEOUT) as edit:
+        if request.confirm != REVOKE_ALL_PHRASE:
+            raise InvalidError(f"this must be exactly {REVOKE_ALL_PHRASE}", "confirm")
+        ids = await _revoke(edit, has_status("active", edit.now), {"reason": request.reason})
+        details = {"operator": caller.actor, "reason": request.reason, "revoked": len(ids)}
+        await edit.record("bulk_revoke_emergency", details)
+    return Revoked(ids, edit.reached)
+
+
+async def delete_token(context: Context, slug: str, token_id: str) -> Changed:
+    async with changing(context.stores, context.caller, slug, Permission.REVOKE_TOKENS) as edit:
+        token = await find_token(edit, token_id)
+        await edit.conn.execute(delete(tokens).where(tokens.c.id == token.id))
+        await edit.conn.execute(delete(token_activity).filter_by(token_id=token.id))
+        await edit.conn.execute(insert(deleted_tokens), {"digest": token.digest})
+        details = {"name": token.name, "display_prefix": token.display_prefix}
+        await edit.record("token_deleted", details, token.id)
+        edit.touch([token.digest])
+    return Changed(token, edit.reached)
+
+
+def _made_by(token: Token) -> ColumnElement[bool]:
+    """All that descend from a token, across rotations and past tokens that were deleted."""
+    links = token_makers.c
+    made = select(links.made).where(links.maker == token.bucket).cte("made", recursive=True)
+    # UNION drops repeats, which also ends the walk where two tokens have rotated each other.
+    made = made.union(select(links.made).join(made, links.maker == made.c.made))
+    return tokens.c.bucket.in_(select(made.c.made))
+
+
+async def _revoke(edit: Edit, which: ColumnElement[bool], details: dict[str, str]) -> list[str]:
+    revoked = await edit.conn.execute(
+        update(tokens)
+        .where(tokens.c.tenant == edit.tenant.slug, which)
+        .values(revoked_at=edit.now)
+        .returning(tokens.c.id, tokens.c.name, tokens.c.digest)
+    )
+    ids: list[str] = []
+    for batch in revoked.partitions(_BATCH):
+        rows = [edit.event_row("token_revoked", {"name": r.name} | details, r.id) for r in batch]
+        await edit.conn.execute(insert(events), rows)
+        edit.touch(row.digest for row in batch)
+        ids += (row.id for row in batch)
+    return ids

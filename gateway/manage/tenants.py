@@ -1,0 +1,88 @@
+"""Creating, reading and changing tenants."""
+
+import time
+from dataclasses import dataclass, replace
+
+from sqlalchemy import insert, select
+from sqlalchemy.exc import IntegrityError
+
+from gateway.core.records import API_ACCESS_FLAG, Tenant
+from gateway.manage.access import Context, Edit, Permission, authorize, changing
+from gateway.manage.bounds import require_declared
+from gateway.manage.callers import Operator
+from gateway.manage.errors import ConflictError, ForbiddenError, InvalidError
+from gateway.manage.fields import MOST_ENTRIES
+from gateway.manage.models import PageQuery, TenantCreate, TenantUpdate
+from gateway.manage.pages import Page, page_of
+from gateway.manage.tokens import differences
+from gateway.stores.database.encoding import decode_tenant, encode_settings, settings_document
+from gateway.stores.database.schema import tenants
+
+
+@dataclass(frozen=True)
+class TenantChanged:
+    tenant: Tenant
+    reached: bool
+
+
+async def create_tenant(context: Context, request: TenantCreate) -> TenantChanged:
+    _require_operator(context)
+    now = time.time()
+    tenant = _with_fields(context, Tenant(request.slug, created_at=now), request)
+    row = {"slug": tenant.slug, "settings": encode_settings(tenant), "created_at": now}
+    async with context.stores.database.transaction() as conn:
+        try:
+            await conn.execute(insert(tenants), row | {"version": 0, "sequence": 0})
+        except IntegrityError:
+            raise ConflictError(f"the tenant '{tenant.slug}' exists already", "slug") from None
+        edit = Edit(conn, context.caller, tenant, now)
+        await edit.record("tenant_created", settings_document(tenant))
+        edit.touch()
+        change = await edit.conclude()
+    assert change is not None
+    return TenantChanged(change.tenant, await context.stores.cache.publish(change))
+
+
+async def update_tenant(context: Context, slug: str, request: TenantUpdate) -> TenantChanged:
+    async with changing(context.stores, context.caller, slug, Permission.OPERATE) as edit:
+        before, edit.tenant = edit.tenant, _with_fields(context, edit.tenant, request)
+        if edit.tenant != before:
+            details = differences(settings_document(before), settings_document(edit.tenant))
+            await edit.record("tenant_updated", details)
+            edit.touch()
+    return TenantChanged(edit.tenant, edit.reached)
+
+
+async def get_tenant(context: Context, slug: str) -> Tenant:
+    return (await authorize(context.stores, context.caller, slug, Permission.LOOK)).tenant
+
+
+async def list_tenants(context: Context, query: PageQuery) -> Page[Tenant]:
+    _require_operator(context)
+    ordered = select(tenants).order_by(tenants.c.slug).limit(query.limit + 1)
+    if query.cursor:
+        ordered = ordered.where(tenants.c.slug > query.cursor)
+    async with context.stores.database.reading() as conn:
+        rows = (await conn.execute(ordered)).all()
+    return page_of(rows, query.limit, decode_tenant, lambda row: row.slug)
+
+
+def _require_operator(context: Context) -> None:
+    if not isinstance(context.caller, Operator):
+        raise ForbiddenError("Only the operator may do this.")
+
+
+def _with_fields(context: Context, tenant: Tenant, request: TenantCreate | TenantUpdate) -> Tenant:
+    given = {name: getattr(request, name) for name in request.model_fields_set}
+    switches = dict(given.pop("flags", {}))
+    if "enabled" in given:
+        enabled = given.pop("enabled")
+        if switches.setdefault(API_ACCESS_FLAG, enabled) != enabled:
+            raise InvalidError(f"this contradicts the flag {API_ACCESS_FLAG}", "enabled")
+    flags = frozenset(name for name in {*tenant.flags, *switches} if switches.get(name, True))
+    if len(flags) > MOST_ENTRIES:
+        raise InvalidError(f"a tenant may have at most {MOST_ENTRIES} flags", "flags")
+    for name in ("allowed_scopes", "member_scopes"):
+        added = (given.get(name) or frozenset()) - (getattr(tenant, name) or frozenset())
+        require_declared(added, context.config.scopes, name)
+    return replace(tenant, flags=flags, **given)

@@ -1,0 +1,89 @@
+"""A token's whole record, and its way to and from the table."""
+
+from dataclasses import dataclass
+from math import inf
+from typing import Any, Literal
+
+from sqlalchemy import ColumnElement, Row, and_, func, or_, select
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from gateway.core.records import Rights
+from gateway.stores.database.encoding import decode_rights, encode_rights
+from gateway.stores.database.schema import token_activity, tokens
+
+Status = Literal["active", "expired", "revoked"]
+
+
+@dataclass(frozen=True, slots=True)
+class Token:
+    id: str
+    digest: bytes
+    tenant: str
+    name: str
+    display_prefix: str
+    rights: Rights
+    bucket: str
+    owner: str | None
+    created_at: float
+    created_by: str
+    expires_at: float | None
+    revoked_at: float | None = None
+    retires_at: float | None = None
+    """When the overlap after its rotation ends."""
+    rotated_from: str | None = None
+    rotated_to: str | None = None
+    last_used_at: float | None = None
+    last_used_ip: str | None = None
+    usage_count: int = 0
+
+    def status(self, now: float) -> Status:
+        if self.revoked_at is not None or (self.retires_at or inf) <= now:
+            return "revoked"
+        return "expired" if (self.expires_at or inf) <= now else "active"
+
+    @property
+    def ends_at(self) -> float:
+        return min(self.expires_at or inf, self.retires_at or inf)
+
+
+SELECT_TOKENS = select(
+    tokens,
+    token_activity.c.last_used_at,
+    token_activity.c.last_used_ip,
+    func.coalesce(token_activity.c.usage_count, 0).label("usage_count"),
+).outerjoin_from(tokens, token_activity, token_activity.c.token_id == tokens.c.id)
+
+
+def has_status(status: Status, now: float) -> ColumnElement[bool]:
+    """`Token.status` as SQL."""
+    retires, expires = tokens.c.retires_at, tokens.c.expires_at
+    standing = and_(tokens.c.revoked_at.is_(None), or_(retires.is_(None), retires > now))
+    if status == "revoked":
+        return ~standing
+    if status == "expired":
+        return and_(standing, expires <= now)
+    return and_(standing, or_(expires.is_(None), expires > now))
+
+
+async def read_token(conn: AsyncConnection, *conditions: ColumnElement[bool]) -> Token | None:
+    row = (await conn.execute(SELECT_TOKENS.where(*conditions))).first()
+    return None if row is None else token_from(row)
+
+
+def token_from(row: Row[*tuple[Any, ...]]) -> Token:
+    fields = row._asdict()
+    del fields["number"], fields["search_text"]
+    fields["rights"] = decode_rights(row.rights)
+    return Token(**fields)
+
+
+def row_for(token: Token) -> dict[str, Any]:
+    # The name leads, so that the index finds names by their beginning.
+    searched = (token.name, token.owner or "", token.display_prefix, token.id)
+    return {name: getattr(token, name) for name in _PLAIN_COLUMNS} | {
+        "rights": encode_rights(token.rights),
+        "search_text": "\n".join(searched).casefold(),
+    }
+
+
+_PLAIN_COLUMNS = sorted(set(tokens.c.keys()) - {"number", "rights", "search_text"})

@@ -1,0 +1,137 @@
+"""What callers are shown. The API's answers and the CLI's `--json` are these same models."""
+
+from typing import Annotated, Any, Generic, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
+
+from gateway.core.dates import format_time
+from gateway.core.records import API_ACCESS_FLAG, Tenant
+from gateway.manage.token_records import Status, Token
+from gateway.stores.database.encoding import rights_document, settings_document
+
+T = TypeVar("T")
+Time = Annotated[str, WithJsonSchema({"type": "string", "format": "date-time"})]
+
+
+class View(BaseModel):
+    model_config = ConfigDict(defer_build=True)
+
+
+class PageOf(View, Generic[T]):
+    items: list[T]
+    next: str | None = Field(description="The cursor of the next page, or null on the last.")
+
+
+class TenantView(View):
+    slug: str
+    enabled: bool
+    flags: dict[str, bool]
+    rate: str | None
+    quota: str | None
+    allow_ips: list[str]
+    allowed_scopes: list[str] | None
+    member_scopes: list[str]
+    max_tokens: int
+    created_at: Time
+
+
+class TokenView(View):
+    id: str
+    tenant: str
+    name: str
+    display_prefix: str
+    status: Status
+    scopes: list[str]
+    expires_at: Time | None
+    allow_ips: list[str]
+    resources: dict[str, list[str]]
+    rate: str | None
+    quota: str | None
+    allow_query: bool
+    owner: str | None
+    created_at: Time
+    created_by: str
+    revoked_at: Time | None
+    retires_at: Time | None = Field(description="When the overlap after its rotation ends.")
+    rotated_from: str | None
+    rotated_to: str | None
+    last_used_at: Time | None
+    last_used_ip: str | None = Field(description="The /24 or /48 around the address.")
+    usage_count: int
+
+
+class IssuedView(TokenView):
+    token: str = Field(description="The secret. It is never shown again.")
+
+
+class RevokedView(TokenView):
+    cascaded: list[str] = Field(description="The ids of the tokens that were revoked with it.")
+
+
+class RevokedAllView(View):
+    revoked: int = Field(description="How many tokens were live.")
+
+
+class ScopeView(View):
+    name: str
+    description: str
+
+
+class EventView(View):
+    id: int
+    time: Time
+    event: str
+    tenant: str
+    actor: str
+    token_id: str | None
+    details: dict[str, Any]
+
+
+def tenant_view(tenant: Tenant) -> TenantView:
+    flags = {API_ACCESS_FLAG: False} | dict.fromkeys(sorted(tenant.flags), True)
+    return TenantView(
+        slug=tenant.slug,
+        enabled=tenant.enabled,
+        created_at=format_time(tenant.created_at),
+        **settings_document(tenant) | {"flags": flags},
+    )
+
+
+def token_view(token: Token, now: float) -> TokenView:
+    status = token.status(now)
+    revoked_at = (token.revoked_at or token.retires_at) if status == "revoked" else None
+    return TokenView(
+        id=token.id,
+        tenant=token.tenant,
+        display_prefix=token.display_prefix,
+        status=status,
+        created_at=format_time(token.created_at),
+        created_by=token.created_by,
+        revoked_at=_time(revoked_at),
+        retires_at=_time(token.retires_at),
+        rotated_from=token.rotated_from,
+        rotated_to=token.rotated_to,
+        last_used_at=_time(token.last_used_at),
+        last_used_ip=token.last_used_ip,
+        usage_count=token.usage_count,
+        **token_terms(token),
+    )
+
+
+def issued_view(token: Token, secret: str) -> IssuedView:
+    return IssuedView(**dict(token_view(token, token.created_at)), token=secret)
+
+
+def revoked_view(token: Token, revoked_ids: list[str], now: float) -> RevokedView:
+    others = [each for each in revoked_ids if each != token.id]
+    return RevokedView(**dict(token_view(token, now)), cascaded=others)
+
+
+def token_terms(token: Token) -> dict[str, Any]:
+    """The fields that a caller chooses, as views and events show them."""
+    chosen = {"name": token.name, "owner": token.owner, "expires_at": _time(token.expires_at)}
+    return chosen | rights_document(token.rights)
+
+
+def _time(seconds: float | None) -> str | None:
+    return None if seconds is None else format_time(seconds)

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from gateway.cli import migrate, tenant, token
+from gateway.cli import demo, migrate, serve, tenant, token
 from gateway.cli.options import ConfigOption
 from gateway.cli.output import note
 from gateway.core.failures import GatewayError
@@ -23,6 +23,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
+app.command()(demo.demo)
+app.command()(serve.serve)
 app.command()(migrate.migrate)
 app.add_typer(tenant.app, name="tenant")
 app.add_typer(token.app, name="token")

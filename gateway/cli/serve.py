@@ -1,0 +1,56 @@
+"""`gateway serve`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gateway.cli.options import ConfigOption
+
+
+def _address(variable: str, purpose: str) -> object:
+    return typer.Option(metavar="HOST:PORT", envvar=variable, help=purpose)
+
+
+def serve(
+    config_path: ConfigOption = None,
+    upstream: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="Guard this one service, with no config file."),
+    ] = None,
+    listen: Annotated[str | None, _address("GATEWAY_LISTEN", "API traffic.")] = None,
+    admin_listen: Annotated[
+        str | None, _address("GATEWAY_ADMIN_LISTEN", "The admin API and the console, or 'off'.")
+    ] = None,
+    metrics_listen: Annotated[
+        str | None, _address("GATEWAY_METRICS_LISTEN", "Metrics and probes, or 'off'.")
+    ] = None,
+    data_dir: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The SQLite file and the audit spool."),
+    ] = None,
+) -> None:
+    """Run the gateway. SIGHUP reloads the config, and SIGTERM drains and exits.
+
+    The options override the config. The default addresses are 127.0.0.1:8080, :8081 and :9464,
+    and port 0 picks a free one.
+    """
+    import signal
+
+    # Until the node has handlers, a reload must not end it, and it reads the config anyway.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
+    import uvloop
+
+    from gateway.config import load_config
+    from gateway.server.node import Node
+
+    options = {
+        "listen": listen,
+        "admin.listen": admin_listen,
+        "metrics.listen": metrics_listen,
+        "data_dir": data_dir and str(data_dir.absolute()),
+    }
+    overrides = {key: value for key, value in options.items() if value is not None}
+    node = Node(lambda: load_config(config_path, upstream=upstream, overrides=overrides))
+    uvloop.run(node.run())

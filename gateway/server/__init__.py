@@ -1,0 +1,1 @@
+"""Runs the parts as a service: listeners, workers, signals, reloads, metrics and logs."""

@@ -1,0 +1,87 @@
+"""Accepts connections from one listening socket, with or without TLS."""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakSet
+
+from gateway.server.sockets import BACKLOG
+
+_HANDSHAKE_WAIT = 2.0
+_POLL = 0.01
+
+
+class Listener:
+    def __init__(
+        self,
+        listening: socket.socket,
+        new_connection: Callable[[], asyncio.BaseProtocol],
+        tls: ssl.SSLContext | None = None,
+        handshake_timeout: float = 10.0,
+    ) -> None:
+        self._socket = listening
+        self._new_connection = new_connection
+        self._factory = new_connection if tls is None else self._begin_handshake
+        self._tls: dict[str, Any] = (
+            {} if tls is None else {"ssl": tls, "ssl_handshake_timeout": handshake_timeout}
+        )
+        # Weak, because a protocol is not told when its handshake fails.
+        self._handshakes: WeakSet[_Handshake] = WeakSet()
+
+    async def start(self) -> None:
+        self._socket.setblocking(False)
+        # The loop gets a copy, so that the queue outlives the loop's server.
+        self._server = await asyncio.get_running_loop().create_server(
+            self._factory, sock=self._socket.dup(), backlog=BACKLOG, **self._tls
+        )
+
+    async def close(self) -> None:
+        """Stop listening. Each client that was already connected is handed on to be served."""
+        loop = asyncio.get_running_loop()
+        self._server.close()
+        arrivals = [
+            loop.create_task(loop.connect_accepted_socket(self._factory, queued, **self._tls))
+            for queued in self._empty_queue()
+        ]
+        deadline = loop.time() + _HANDSHAKE_WAIT
+        while loop.time() < deadline:
+            await asyncio.sleep(_POLL)
+            if not self._handshakes and all(arrival.done() for arrival in arrivals):
+                break
+        for arrival in arrivals:
+            arrival.cancel()
+        await asyncio.gather(*arrivals, return_exceptions=True)
+
+    def _empty_queue(self) -> list[socket.socket]:
+        queued = []
+        with self._socket:
+            for _ in range(BACKLOG):
+                try:
+                    queued.append(self._socket.accept()[0])
+                except ConnectionAbortedError:
+                    continue
+                except OSError:
+                    break
+        return queued
+
+    def _begin_handshake(self) -> asyncio.BaseProtocol:
+        return _Handshake(self._new_connection, self._handshakes)
+
+
+class _Handshake(asyncio.Protocol):
+    """Holds a connection's place until TLS is set up, so that shutdown can wait for it."""
+
+    def __init__(
+        self, new_connection: Callable[[], asyncio.BaseProtocol], pending: "WeakSet[_Handshake]"
+    ) -> None:
+        self._new_connection = new_connection
+        self._pending = pending
+        pending.add(self)
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._pending.discard(self)
+        connection = self._new_connection()
+        transport.set_protocol(connection)
+        connection.connection_made(transport)

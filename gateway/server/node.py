@@ -1,0 +1,158 @@
+"""A node's life, from binding its ports to its exit. One worker runs in this process itself."""
+
+import asyncio
+import logging
+import signal
+import socket
+import tempfile
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Protocol
+
+from gateway.config import Config
+from gateway.core.failures import GatewayError
+from gateway.core.measures import Metric, Reading
+from gateway.server.machine import measure_process, raise_file_limit
+from gateway.server.probes import create_probe_app
+from gateway.server.reloading import Reloader
+from gateway.server.reporting import set_up_reporting
+from gateway.server.settings import Settings, listen_addresses, load_settings, with_ports
+from gateway.server.side_server import SideServer
+from gateway.server.sockets import address_of, bind, stop_queueing
+from gateway.server.supervisor import RESTARTS, WORKERS, Supervisor
+
+log = logging.getLogger(__name__)
+
+READY = Metric("gateway_ready", "gauge", "1 while /readyz passes.")
+BUILD = Metric("gateway_build_info", "gauge", "Always 1.", ("version",))
+STARTED_AT = Metric("process_start_time_seconds", "gauge", "When the node started.")
+
+_BALANCED = ("listen", "verify")
+_LAST_HANDSHAKES = 0.05
+
+
+class Workers(Protocol):
+    """One `Worker` in this process, or a `Supervisor` of several."""
+
+    async def start(self) -> None: ...
+    async def apply(self, settings: Settings) -> None: ...
+    async def is_ready(self) -> bool: ...
+    async def measure(self) -> list[Reading]: ...
+    async def stop(self) -> None: ...
+
+
+class Node:
+    def __init__(self, load: Callable[[], Config]) -> None:
+        """Checks and claims all that needs no store, so that a mistake shows at once."""
+        self._started_at = time.time()
+        loaded = load_settings(load)
+        set_up_reporting(loaded.config)
+        check_writable(loaded.config.data_dir)
+        raise_file_limit()
+        self._count = loaded.config.workers
+        # Workers share one admin socket: whichever is free takes the call.
+        self._sockets = {
+            name: bind(key, address.host, address.port, self._count if name in _BALANCED else 1)
+            for name, (key, address) in listen_addresses(loaded.config).items()
+        }
+        self.addresses = {name: address_of(each[0]) for name, each in self._sockets.items()}
+        self._ports = {name: each[0].getsockname()[1] for name, each in self._sockets.items()}
+        self._metrics_sockets = self._sockets.pop("metrics", [])
+        self._settings = with_ports(loaded, self._ports)
+        self._reloader = Reloader(loaded, lambda: load_settings(load), self._apply)
+        self._ending = asyncio.Event()
+        self.serving = asyncio.Event()
+
+    @property
+    def config(self) -> Config:
+        return self._settings.config
+
+    async def run(self) -> None:
+        """Serve until told to end."""
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGHUP, self._reloader.ask)
+        loop.add_signal_handler(signal.SIGTERM, self.end)
+        loop.add_signal_handler(signal.SIGINT, self._interrupt)
+        for warning in self.config.warnings:
+            log.warning("%s", warning)
+        self._workers = self._make_workers()
+        app = create_probe_app(self._measure, self._readiness)
+        probes = [SideServer(app, each, lambda: self.config) for each in self._metrics_sockets]
+        for probe in probes:
+            await probe.start()
+        try:
+            await self._workers.start()
+            log.info("Gateway started", extra={**self.addresses, "workers": self._count})
+            self.serving.set()
+            reloading = asyncio.create_task(self._reloader.run())
+            await self._ending.wait()
+            reloading.cancel()
+            await self._shut_down()
+        finally:
+            for probe in probes:
+                await probe.close(grace=0)
+
+    def end(self) -> None:
+        self._ending.set()
+
+    def _interrupt(self) -> None:
+        # A second Ctrl-C ends the process on the spot. The spool survives that.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        self.end()
+
+    def _make_workers(self) -> Workers:
+        if self._count > 1:
+            return Supervisor(self._settings, [self._place(index) for index in range(self._count)])
+        from gateway.server.worker import Worker  # A supervisor has no use for its libraries.
+
+        return Worker(self._settings, self._place(0))
+
+    def _place(self, index: int) -> dict[str, socket.socket]:
+        return {name: each[index % len(each)] for name, each in self._sockets.items()}
+
+    async def _shut_down(self) -> None:
+        shutdown = self.config.shutdown
+        log.info("Shutting down", extra={"delay": shutdown.delay, "grace": shutdown.grace})
+        await asyncio.sleep(shutdown.delay)
+        stop_queueing(each for sockets in self._sockets.values() for each in sockets)
+        await asyncio.sleep(_LAST_HANDSHAKES)
+        await self._workers.stop()
+        log.info("Gateway stopped")
+
+    async def _apply(self, loaded: Settings) -> None:
+        settings = with_ports(loaded, self._ports)
+        await self._workers.apply(settings)
+        self._settings = settings
+        set_up_reporting(settings.config)
+
+    async def _readiness(self) -> str:
+        if self._ending.is_set():
+            return "draining"
+        if not self.serving.is_set():
+            return "starting"
+        return "ready" if await self._workers.is_ready() else "no worker has loaded the tenants"
+
+    async def _measure(self) -> list[Reading]:
+        readings = [
+            Reading(READY, await self._readiness() == "ready"),
+            Reading(BUILD, 1, (version("gateway"),)),
+            Reading(STARTED_AT, self._started_at),
+            *self._reloader.measure(),
+            *measure_process(),
+        ]
+        if self.serving.is_set():
+            readings += await self._workers.measure()
+            if self._count == 1:
+                readings += Reading(WORKERS, 1), Reading(RESTARTS, 0)
+        return readings
+
+
+def check_writable(data_dir: Path) -> None:
+    try:
+        data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=data_dir).close()
+    except OSError as error:
+        cause = "It is not a folder" if isinstance(error, FileExistsError) else error.strerror
+        raise GatewayError(f"Cannot write to data_dir {data_dir}: {cause}.") from None

@@ -1,0 +1,98 @@
+"""All that a worker needs from the disk, read at one moment so that it can be handed around."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, TypeVar
+
+from gateway.config import Config, Listen
+from gateway.config.section import Section
+from gateway.server.tls import read_identity
+
+T = TypeVar("T", bound=Section)
+
+FIXED_KEYS = (
+    "listen",
+    "admin.listen",
+    "metrics.listen",
+    "verify.listen",
+    "workers",
+    "data_dir",
+    "database",
+    "redis",
+    "limits.on_redis_error",
+    "auth.max_stale",
+    "auth.cache_size",
+    "sentry",
+)
+"""A change to one of these waits for a restart. So does turning TLS or `verify` on or off."""
+
+_SWITCHED_SECTIONS = ("tls", "admin.tls", "verify")
+_ADDRESS_KEYS = {
+    "listen": "listen",
+    "admin": "admin.listen",
+    "metrics": "metrics.listen",
+    "verify": "verify.listen",
+}
+_TLS_KEYS = {"listen": "tls", "admin": "admin.tls"}
+
+
+@dataclass(frozen=True)
+class Settings:
+    config: Config
+    identities: Mapping[str, bytes]
+    """The certificate chain and private key of each listener that has TLS."""
+    read_at: float
+
+    def __repr__(self) -> str:
+        return f"Settings({self.config.source})"
+
+
+def load_settings(load: Callable[[], Config]) -> Settings:
+    read_at = time.time()
+    config = load()
+    identities = {}
+    for name, key in _TLS_KEYS.items():
+        if (tls := _get(config, key)) is not None:
+            identities[name] = read_identity(key, tls.cert, tls.key)
+    return Settings(config, identities, read_at)
+
+
+def listen_addresses(config: Config) -> dict[str, tuple[str, Listen]]:
+    """For each listener that is on, its key in the config and its address."""
+    return {
+        name: (key, address)
+        for name, key in _ADDRESS_KEYS.items()
+        if (address := _get(config, key)) is not None
+    }
+
+
+def with_ports(settings: Settings, ports: Mapping[str, int]) -> Settings:
+    """Put the ports that were bound in the place of port 0, for the links that the console shows."""
+    config = settings.config
+    for name, (key, address) in listen_addresses(config).items():
+        config = _with(config, key, Listen(address.host, ports[name]))
+    return replace(settings, config=config)
+
+
+def keep_fixed_keys(loaded: Settings, first: Settings) -> tuple[Settings, list[str]]:
+    """`loaded`, less the changes that need a restart; and the keys of those changes."""
+    config, waiting = loaded.config, []
+    for key in (*_SWITCHED_SECTIONS, *FIXED_KEYS):
+        old, new = _get(first.config, key), _get(config, key)
+        if old != new and (key in FIXED_KEYS or old is None or new is None):
+            config = _with(config, key, old)
+            waiting.append(key)
+    identities = {name: loaded.identities.get(name, old) for name, old in first.identities.items()}
+    return replace(loaded, config=config, identities=identities), waiting
+
+
+def _get(config: Config, key: str) -> Any:
+    return reduce(lambda part, name: part and getattr(part, name), key.split("."), config)
+
+
+def _with(section: T, key: str, value: object) -> T:
+    name, _, rest = key.partition(".")
+    member = _with(getattr(section, name), rest, value) if rest else value
+    return section.model_copy(update={name: member})

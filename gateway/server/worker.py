@@ -1,0 +1,124 @@
+"""One worker: the stores, the directory, the audit service, the proxy and their listeners."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import socket
+import time
+from collections.abc import Mapping
+
+from gateway.admin.app import create_admin_app
+from gateway.audit.service import AuditService
+from gateway.config import Config
+from gateway.core.failures import StoreUnavailableError
+from gateway.core.measures import Reading
+from gateway.proxy.service import Proxy
+from gateway.server.listener import Listener
+from gateway.server.settings import Settings
+from gateway.server.side_server import SideServer
+from gateway.server.tls import ServerTls
+from gateway.stores.directory import Directory
+from gateway.stores.opening import Stores, open_stores
+
+log = logging.getLogger(__name__)
+
+_DELIVERY_WAIT = 8.0
+
+
+class Worker:
+    def __init__(self, settings: Settings, sockets: Mapping[str, socket.socket]) -> None:
+        self.config = settings.config
+        self._sockets = sockets
+        self._tls = {name: ServerTls(identity) for name, identity in settings.identities.items()}
+        self._side_servers: list[SideServer] = []
+
+    async def start(self) -> None:
+        async with contextlib.AsyncExitStack() as parts:
+            await self._start_parts(parts)
+            await self._start_listeners()
+            self._parts = parts.pop_all()
+        # What exists now lives as long as the process, and walking it is what makes pauses long.
+        gc.freeze()
+
+    async def _start_parts(self, parts: contextlib.AsyncExitStack) -> None:
+        config = self.config
+        self._stores = stores = await parts.enter_async_context(
+            open_stores(
+                database=config.database,
+                redis=config.redis,
+                data_dir=config.data_dir,
+                on_redis_error=config.limits.on_redis_error,
+            )
+        )
+        await _check_stores(stores)
+        self._directory = Directory(
+            stores, max_stale=config.auth.max_stale, cache_size=config.auth.cache_size
+        )
+        await self._directory.start()
+        parts.push_async_callback(self._directory.close)
+        self._audit = AuditService(config, stores)
+        await self._audit.start()
+        parts.push_async_callback(self._audit.close, _DELIVERY_WAIT)
+        self._proxy = Proxy(config, stores, self._directory, self._audit.spool)
+        await self._proxy.start()
+
+    async def _start_listeners(self) -> None:
+        contexts = {name: tls.context for name, tls in self._tls.items()}
+        apps = {}
+        if "admin" in self._sockets:
+            apps["admin"] = create_admin_app(self._get_config, self._stores)
+        for name, app in apps.items():
+            server = SideServer(app, self._sockets[name], self._get_config, contexts.get(name))
+            await server.start()
+            self._side_servers.append(server)
+        self._listener = Listener(
+            self._sockets["listen"],
+            self._proxy.new_connection,
+            contexts.get("listen"),
+            self.config.timeouts.header,
+        )
+        await self._listener.start()
+
+    def _get_config(self) -> Config:
+        return self.config
+
+    async def apply(self, settings: Settings) -> None:
+        # The proxy comes first because it alone may refuse.
+        self._proxy.reconfigure(settings.config)
+        self._audit.reconfigure(settings.config)
+        for name, identity in settings.identities.items():
+            self._tls[name].replace(identity)
+        self.config = settings.config
+
+    async def is_ready(self) -> bool:
+        return self._directory.loaded
+
+    async def measure(self) -> list[Reading]:
+        parts = self._stores, self._directory, self._audit, self._proxy
+        return [reading for part in parts for reading in part.measure()]
+
+    async def stop(self) -> None:
+        grace = self.config.shutdown.grace
+        async with self._parts:
+            await asyncio.gather(
+                self._drain_proxy(grace), *(server.close(grace) for server in self._side_servers)
+            )
+
+    async def _drain_proxy(self, grace: float) -> None:
+        deadline = time.monotonic() + grace
+        await self._listener.close()
+        await self._proxy.drain(max(0.0, deadline - time.monotonic()))
+
+
+async def _check_stores(stores: Stores) -> None:
+    """A mistake in a URL ends the start. An outage does not, or it would keep every node down."""
+    checks = {"the database": stores.database.prepare()}
+    if stores.redis is not None:
+        checks["Redis"] = stores.redis.verify()
+    results = await asyncio.gather(*checks.values(), return_exceptions=True)
+    for name, result in zip(checks, results, strict=True):
+        if isinstance(result, StoreUnavailableError):
+            log.error("Starting without %s. %s", name, result)
+        elif result is not None:
+            raise result

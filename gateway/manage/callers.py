@@ -22,6 +22,7 @@ class Operator:
 class TokenCaller:
     id: str
     tenant: str
+    bucket: str
     address: Address
 
     @property

@@ -1,0 +1,1 @@
+"""The admin API: a table of operations, one way through for all of them, and its description."""

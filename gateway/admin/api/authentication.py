@@ -1,0 +1,91 @@
+"""Who is calling, and whether they call too often. What they may do is for `manage` to say."""
+
+import asyncio
+import hmac
+
+from aiohttp import hdrs, web
+
+from gateway.config import Config
+from gateway.core.addresses import Address, forwarded_client, parse_address
+from gateway.core.credentials import TWO_TOKENS, token_in
+from gateway.core.errors import Code
+from gateway.core.rates import Rate
+from gateway.core.tokens import digest_of, tenant_of
+from gateway.core.verdicts import PASSED, UNAVAILABLE
+from gateway.manage.callers import Operator, TokenCaller
+from gateway.manage.errors import ManageError, UnauthenticatedError
+from gateway.stores.database.feed import read_grants
+from gateway.stores.opening import Stores
+
+_OPERATOR = Operator("admin-token")
+_LOOK_UPS_AT_ONCE = 3
+
+
+class LimitedError(ManageError):
+    def __init__(self, code: Code, retry_after: int) -> None:
+        super().__init__(code.detail, code=code.label)
+        self.status = code.status
+        self.retry_after = retry_after
+
+
+class Authenticator:
+    def __init__(self, stores: Stores) -> None:
+        self._stores = stores
+        # Forged tokens must not take the connections that the proxy's look-ups need.
+        self._look_ups = asyncio.Semaphore(_LOOK_UPS_AT_ONCE)
+
+    async def identify(self, request: web.Request, config: Config) -> Operator | TokenCaller:
+        secret = _credential(request)
+        digest = digest_of(secret)
+        admin_token = config.admin.token
+        if admin_token and hmac.compare_digest(digest, digest_of(admin_token.encode())):
+            return _OPERATOR
+        # Only tokens of our own shape: an imported key may be guessable.
+        if tenant_of(secret) is not None:
+            async with self._look_ups:
+                grant = (await read_grants(self._stores.database, [digest])).get(digest)
+            if grant is not None:
+                address = client_address(request, config)
+                return TokenCaller(grant.id, grant.tenant, grant.bucket, address)
+        raise UnauthenticatedError(Code.TOKEN_INVALID.detail)
+
+    async def count_call(self, caller: Operator | TokenCaller, config: Config) -> None:
+        if isinstance(caller, TokenCaller):
+            await self._take(f"manage:{caller.bucket}", config.admin.rate, Code.RATE_LIMITED)
+
+    async def count_failure(self, request: web.Request, config: Config) -> None:
+        """Only failures are counted and refused, so a good credential passes from any address."""
+        name = f"manage-failures:{client_address(request, config).neighbourhood}"
+        await self._take(name, config.auth.failures, Code.TOO_MANY_FAILURES)
+
+    async def _take(self, name: str, rate: Rate, code: Code) -> None:
+        if rate.is_off:
+            return
+        outcome, _, _, _, retry_after = await self._stores.limiter.take(name, rate)
+        if outcome != PASSED:
+            refusal = Code.SERVICE_UNAVAILABLE if outcome == UNAVAILABLE else code
+            raise LimitedError(refusal, max(retry_after, 1))
+
+
+def client_address(request: web.Request, config: Config) -> Address:
+    peer = parse_address(request.remote or "")
+    forwarded = request.headers.getall(hdrs.X_FORWARDED_FOR, ())
+    if forwarded and peer in config.trusted_proxies:
+        return forwarded_client(peer, _raw(",".join(forwarded)), config.trusted_proxies)
+    return peer
+
+
+def _credential(request: web.Request) -> bytes:
+    headers = request.headers
+    sent = {token_in(_raw(value)) for value in headers.getall(hdrs.AUTHORIZATION, ())}
+    sent.update(map(_raw, headers.getall("X-API-Key", ())))
+    sent.discard(b"")
+    if not sent:
+        raise UnauthenticatedError(Code.TOKEN_MISSING.detail, code=Code.TOKEN_MISSING.label)
+    if len(sent) > 1:
+        raise ManageError(TWO_TOKENS.detail or "")
+    return sent.pop()
+
+
+def _raw(value: str) -> bytes:
+    return value.encode("utf-8", "surrogateescape")

@@ -1,0 +1,161 @@
+"""Every call's way through: credential, rate limit, permission, input, handler, answer."""
+
+import logging
+import time
+from collections.abc import Callable, Mapping
+
+import orjson
+from aiohttp import hdrs, web
+
+from gateway.admin.api.authentication import Authenticator, LimitedError
+from gateway.admin.api.inputs import read_body, read_query
+from gateway.admin.api.operations import WARNING_HEADER, Call, Operation
+from gateway.config import Config
+from gateway.core.errors import Code
+from gateway.core.failures import StoreUnavailableError, UsageError
+from gateway.core.problems import CHALLENGES, PROBLEM_TYPE, internal_error, problem_json
+from gateway.core.request_ids import new_request_id
+from gateway.manage.access import CACHE_MISSED, Permission, authorize
+from gateway.manage.callers import Operator, TokenCaller
+from gateway.manage.errors import InvalidError, ManageError, NotFoundError, UnauthenticatedError
+from gateway.manage.fields import Model, parse
+from gateway.stores.opening import Stores
+
+log = logging.getLogger(__name__)
+
+REQUEST_ID = web.RequestKey("request_id", str)
+_ANSWER_BEGUN = web.RequestKey("answer_begun", bool)
+_COMMON_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'none'; frame-ancestors 'none'",
+    "Referrer-Policy": "no-referrer",
+    "Server": "gateway",
+    "X-Content-Type-Options": "nosniff",
+    "X-Frame-Options": "DENY",
+}
+
+
+class _WrongMethodError(ManageError):
+    status = 405
+    code = "METHOD_NOT_ALLOWED"
+
+
+class Dispatcher:
+    def __init__(self, get_config: Callable[[], Config], stores: Stores) -> None:
+        self._get_config = get_config
+        self._stores = stores
+        self._authenticator = Authenticator(stores)
+
+    async def handle(
+        self, by_method: Mapping[str, Operation], request: web.Request
+    ) -> web.StreamResponse:
+        request_id = request[REQUEST_ID] = new_request_id(time.time()).decode()
+        try:
+            operation = by_method.get(request.method)
+            if operation is None:
+                raise (
+                    _WrongMethodError("Not a method of this path.")
+                    if by_method
+                    else NotFoundError()
+                )
+            return await self._run(operation, Call(request, self._get_config(), self._stores))
+        except web.HTTPException:
+            raise
+        except Exception as error:
+            if request.get(_ANSWER_BEGUN):
+                raise  # A download broke off, and must not end as if it were whole.
+            response = _problem(_explain(error, request_id), request_id)
+            if response.status == _WrongMethodError.status:
+                response.headers[hdrs.ALLOW] = ", ".join(by_method)
+            return response
+
+    async def _run(self, operation: Operation, call: Call) -> web.StreamResponse:
+        try:
+            if operation.permission is not None:
+                await self._admit(operation, operation.permission, call)
+            if not all(value.isprintable() for value in call.params.values()):
+                raise NotFoundError
+            call.query = parse(operation.query or Model, read_query(call.request))
+            if operation.body is not None:
+                call.body = parse(operation.body, await read_body(call.request))
+            result = await operation.handler(call)
+        except UnauthenticatedError as error:
+            if error.code == Code.TOKEN_MISSING.label:
+                raise
+            await self._authenticator.count_failure(call.request, call.config)
+            if call.config.auth.errors == "collapsed":
+                raise UnauthenticatedError(Code.TOKEN_INVALID.detail) from None
+            raise
+        if isinstance(result, web.StreamResponse):
+            return result
+        headers = {} if call.reached else {WARNING_HEADER: CACHE_MISSED}
+        if result is None:
+            return web.Response(status=operation.status, headers=headers)
+        document = result.model_dump(mode="json", by_alias=True)
+        if not call.reached:
+            document["warning"] = CACHE_MISSED
+        return web.json_response(
+            body=orjson.dumps(document), status=operation.status, headers=headers
+        )
+
+    async def _admit(self, operation: Operation, permission: Permission, call: Call) -> None:
+        """Before the input is read, so that a stranger learns nothing from how it is refused."""
+        caller = call.identity = await self._authenticator.identify(call.request, call.config)
+        try:
+            await self._authorize(caller, permission, call)
+        except UnauthenticatedError:
+            raise
+        except ManageError:
+            await self._authenticator.count_call(caller, call.config)
+            raise
+        if not operation.revokes:
+            await self._authenticator.count_call(caller, call.config)
+
+    async def _authorize(
+        self, caller: Operator | TokenCaller, permission: Permission, call: Call
+    ) -> None:
+        if "tenant" in call.params:
+            access = await authorize(self._stores, caller, call.slug, permission)
+            call.checked_tenant = access.tenant
+        elif isinstance(caller, TokenCaller):
+            await authorize(self._stores, caller, caller.tenant, permission)
+
+
+def _explain(error: Exception, request_id: str) -> ManageError:
+    if isinstance(error, ManageError):
+        return error
+    if isinstance(error, UsageError):
+        return InvalidError(getattr(error, "message", str(error)), getattr(error, "field", None))
+    if isinstance(error, StoreUnavailableError):
+        log.warning("A management call failed: %s", error, extra={"request_id": request_id})
+        return LimitedError(Code.SERVICE_UNAVAILABLE, 1)
+    log.error("Internal error", exc_info=error, extra={"request_id": request_id})
+    bug = internal_error(request_id.encode())
+    explained = ManageError(bug.detail or "", code=bug.code.label)
+    explained.status = bug.code.status
+    return explained
+
+
+def _problem(error: ManageError, request_id: str) -> web.Response:
+    members: dict[str, object] = {}
+    if error.field:
+        listed = [{"field": name, "detail": text} for name, text in error.problems.items()]
+        members = {"field": error.field, "errors": listed}
+    detail = str(error).replace("\n", "; ")
+    response = web.Response(
+        status=error.status,
+        body=problem_json(error.status, error.code, detail, request_id, members),
+        content_type=PROBLEM_TYPE,
+    )
+    if error.code in Code.__members__ and Code[error.code] in CHALLENGES:
+        response.headers[hdrs.WWW_AUTHENTICATE] = CHALLENGES[Code[error.code]]
+    if isinstance(error, LimitedError):
+        response.headers[hdrs.RETRY_AFTER] = str(error.retry_after)
+    return response
+
+
+async def add_common_headers(request: web.Request, response: web.StreamResponse) -> None:
+    if REQUEST_ID in request:
+        request[_ANSWER_BEGUN] = True
+        response.headers.update(_COMMON_HEADERS)
+        response.headers["X-Request-Id"] = request[REQUEST_ID]

@@ -1,0 +1,72 @@
+"""Reading a call's query and body. Whatever could be read in two ways is refused."""
+
+import json
+from collections.abc import Iterable
+
+from aiohttp import hdrs, web
+from aiohttp.http_exceptions import HttpProcessingError
+
+from gateway.core.errors import Code
+from gateway.manage.errors import InvalidError, ManageError
+
+LARGEST_BODY = 64 * 1024
+
+
+class BodyTooLargeError(ManageError):
+    status = Code.BODY_TOO_LARGE.status
+    code = Code.BODY_TOO_LARGE.label
+
+
+class NotJsonError(ManageError):
+    status = 415
+    code = "UNSUPPORTED_MEDIA_TYPE"
+
+
+def read_query(request: web.Request) -> dict[str, object]:
+    """An empty parameter counts as left out, as a form or a first page's `cursor=` means it."""
+    return _without_repeats((name, value) for name, value in request.query.items() if value)
+
+
+async def read_body(request: web.Request) -> dict[str, object]:
+    raw = await _read_bounded(request)
+    if not raw:
+        return {}
+    is_json = request.content_type in ("application/json", "application/merge-patch+json")
+    if not is_json or request.headers.get(hdrs.CONTENT_ENCODING, "identity") != "identity":
+        raise NotJsonError(
+            "Send the body as uncompressed JSON, with Content-Type: application/json."
+        )
+    try:
+        body = json.loads(raw, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        place = f"line {error.lineno}, column {error.colno}"
+        raise ManageError(f"The body is not valid JSON: {error.msg} at {place}.") from None
+    except (ValueError, RecursionError):
+        raise ManageError("The body is not readable JSON in UTF-8.") from None
+    if not isinstance(body, dict):
+        raise ManageError("The body must be a JSON object.")
+    return body
+
+
+async def _read_bounded(request: web.Request) -> bytes:
+    too_large = BodyTooLargeError(f"The body may have at most {LARGEST_BODY // 1024} KiB.")
+    if (request.content_length or 0) > LARGEST_BODY:
+        raise too_large
+    raw = bytearray()
+    try:
+        async for piece in request.content.iter_any():
+            raw += piece
+            if len(raw) > LARGEST_BODY:
+                raise too_large
+    except (HttpProcessingError, web.RequestPayloadError, ConnectionError):
+        raise ManageError("The body is malformed or incomplete.") from None
+    return bytes(raw)
+
+
+def _without_repeats(pairs: Iterable[tuple[str, object]]) -> dict[str, object]:
+    values: dict[str, object] = {}
+    for name, value in pairs:
+        if name in values:
+            raise InvalidError("this is given twice", ascii(name)[1:-1][:200] or "body")
+        values[name] = value
+    return values

@@ -1,0 +1,164 @@
+"""The OpenAPI description, made from the route table and the models that validate the calls."""
+
+import inspect
+import re
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from typing import Any
+
+from pydantic import BaseModel, Field
+from pydantic.json_schema import JsonSchemaMode, models_json_schema
+
+from gateway.admin.api.operations import PREFIX, WARNING_HEADER, Operation
+from gateway.core.problems import PROBLEM_TYPE
+from gateway.manage.access import SCOPE_FOR, Permission
+from gateway.manage.views import View
+
+Json = dict[str, Any]
+Schemas = Mapping[tuple[type[BaseModel], JsonSchemaMode], Json]
+
+_REFUSALS = {
+    400: "The request is malformed.",
+    401: "The credential is missing, unknown, expired or revoked.",
+    403: "The caller may not do this.",
+    404: "It does not exist, as far as this caller may know.",
+    409: "It conflicts with the present state.",
+    413: "The body is larger than 64 KiB.",
+    415: "The body is not JSON.",
+    422: "A field is wrong. `field` names it.",
+    429: "Too many calls or failures. See `Retry-After`.",
+    503: "A store is down. See `Retry-After`.",
+}
+_WARNING = {
+    "description": "The change is saved but missed Redis, so it may take 2 seconds to apply.",
+    "schema": {"type": "string"},
+}
+
+
+class FieldProblem(View):
+    field: str
+    detail: str
+
+
+class Problem(View):
+    """RFC 9457."""
+
+    status: int
+    title: str
+    detail: str
+    code: str
+    request_id: str
+    field: str | None = Field(None, description="The first field that is wrong.")
+    errors: list[FieldProblem] = Field(default_factory=list, description="Each one that is.")
+
+
+def describe(operations: Sequence[Operation]) -> Json:
+    models: list[tuple[type[BaseModel], JsonSchemaMode]] = [(Problem, "serialization")]
+    models += [(each.body, "validation") for each in operations if each.body]
+    models += [(each.answer, "serialization") for each in operations if each.answer]
+    schemas, shared = models_json_schema(
+        list(dict.fromkeys(models)), ref_template="#/components/schemas/{model}"
+    )
+    paths: dict[str, Json] = {}
+    for operation in operations:
+        methods = paths.setdefault(operation.path, {})
+        methods[operation.method.lower()] = _describe_operation(operation, schemas)
+    problem = {PROBLEM_TYPE: {"schema": schemas[Problem, "serialization"]}}
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "Gateway admin API", "version": version("gateway")},
+        "servers": [{"url": PREFIX}],
+        "security": [{"bearer": []}],
+        "paths": paths,
+        "components": {
+            "schemas": shared["$defs"],
+            "responses": {
+                f"Problem{status}": {"description": text, "content": problem}
+                for status, text in _REFUSALS.items()
+            },
+            "securitySchemes": {
+                "bearer": {
+                    "type": "http",
+                    "scheme": "bearer",
+                    "description": "`admin.token`, or a token with `api:` scopes.",
+                }
+            },
+        },
+    }
+
+
+def _describe_operation(operation: Operation, schemas: Schemas) -> Json:
+    summary, _, more = (inspect.getdoc(operation.handler) or "").partition("\n\n")
+    described: Json = {
+        "operationId": operation.handler.__name__.lstrip("_"),
+        "tags": [operation.handler.__module__.rpartition(".")[2].replace("table", "description")],
+        "summary": summary.rstrip("."),
+        "description": f"{more}\n\n{_who_may(operation.permission)}".strip(),
+        "parameters": _parameters(operation),
+        "responses": {str(operation.status): _success(operation, schemas)}
+        | {
+            str(status): {"$ref": f"#/components/responses/Problem{status}"}
+            for status in _refusals(operation)
+        },
+    }
+    if operation.permission is None:
+        described["security"] = []
+    if operation.body is not None:
+        described["requestBody"] = {
+            "required": any(each.is_required() for each in operation.body.model_fields.values()),
+            "content": {"application/json": {"schema": schemas[operation.body, "validation"]}},
+        }
+    return described
+
+
+def _who_may(permission: Permission | None) -> str:
+    if permission is None:
+        return "Needs no credential."
+    if permission is Permission.LOOK:
+        return "For the operator, or a token with any `api:` scope."
+    scope = SCOPE_FOR.get(permission)
+    return f"For the operator, or a token with `{scope}`." if scope else "For the operator only."
+
+
+def _parameters(operation: Operation) -> list[Json]:
+    parameters: list[Json] = [
+        {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
+        for name in re.findall(r"\{(\w+)", operation.path)
+    ]
+    query = operation.query.model_json_schema() if operation.query else {}
+    for name, schema in query.get("properties", {}).items():
+        # A parameter is left out, never null.
+        kinds = [kind for kind in schema.get("anyOf", ()) if kind != {"type": "null"}]
+        plain = {k: v for k, v in schema.items() if k not in ("anyOf", "title") and v is not None}
+        plain |= kinds[0] if len(kinds) == 1 else {"anyOf": kinds} if kinds else {}
+        parameters.append(
+            {
+                "name": name,
+                "in": "query",
+                "required": name in query.get("required", ()),
+                "description": plain.pop("description", ""),
+                "schema": plain,
+            }
+        )
+    return parameters
+
+
+def _success(operation: Operation, schemas: Schemas) -> Json:
+    success: Json = {"description": "Done."}
+    if operation.answer is not None:
+        schema = schemas[operation.answer, "serialization"]
+        success["content"] = {"application/json": {"schema": schema}}
+    elif operation.media_type is not None:
+        success["content"] = {operation.media_type: {}}
+    if operation.method != "GET":
+        success["headers"] = {WARNING_HEADER: _WARNING}
+    return success
+
+
+def _refusals(operation: Operation) -> list[int]:
+    impossible = set() if operation.body else {413, 415}
+    if operation.method == "GET":
+        impossible.add(409)
+    if operation.permission is None:
+        impossible |= {401, 429}
+    return [status for status in _REFUSALS if status not in impossible]

@@ -1,0 +1,142 @@
+"""The routes for tokens."""
+
+import time
+
+from gateway.admin.api.operations import Call, Operation
+from gateway.manage import listing, models, revocation, tokens
+from gateway.manage.access import Permission
+from gateway.manage.views import (
+    IssuedView,
+    PageOf,
+    RevokedAllView,
+    RevokedView,
+    TokenView,
+    issued_view,
+    revoked_view,
+    token_view,
+)
+
+
+async def list_tokens(call: Call) -> PageOf[TokenView]:
+    """List a tenant's tokens, newest first"""
+    page, now = await listing.list_tokens(call.context, call.slug, call.query), time.time()
+    return PageOf[TokenView](items=[token_view(each, now) for each in page.items], next=page.next)
+
+
+async def create_token(call: Call) -> IssuedView:
+    """Create a token
+
+    The answer holds the secret, this once. A token can only create one no wider than itself.
+    """
+    issued = await tokens.create_token(call.context, call.slug, call.body)
+    call.reached = issued.reached
+    return issued_view(issued.token, issued.secret)
+
+
+async def get_token(call: Call) -> TokenView:
+    """Show a token"""
+    token = await listing.get_token(call.context, call.slug, call.params["id"])
+    return token_view(token, time.time())
+
+
+async def update_token(call: Call) -> TokenView:
+    """Change a token"""
+    changed = await tokens.update_token(call.context, call.slug, call.params["id"], call.body)
+    call.reached = changed.reached
+    return token_view(changed.token, time.time())
+
+
+async def delete_token(call: Call) -> None:
+    """Delete a token
+
+    It stops working, and its audit history stays.
+    """
+    deleted = await revocation.delete_token(call.context, call.slug, call.params["id"])
+    call.reached = deleted.reached
+
+
+async def rotate_token(call: Call) -> IssuedView:
+    """Replace a token with a new secret and id
+
+    The old one ends at once, or after `overlap`. Until then the two share their limits.
+    """
+    issued = await tokens.rotate_token(call.context, call.slug, call.params["id"], call.body)
+    call.reached = issued.reached
+    return issued_view(issued.token, issued.secret)
+
+
+async def revoke_token(call: Call) -> RevokedView:
+    """Revoke a token
+
+    The next request with it is refused. A token that is already revoked is a 404.
+    """
+    revoked = await revocation.revoke_token(call.context, call.slug, call.params["id"], call.body)
+    call.reached = revoked.reached
+    return revoked_view(revoked.token, revoked.ids, time.time())
+
+
+async def revoke_all_tokens(call: Call) -> RevokedAllView:
+    """Revoke every live token of a tenant"""
+    revoked = await revocation.revoke_all(call.context, call.slug, call.body)
+    call.reached = revoked.reached
+    return RevokedAllView(revoked=len(revoked.ids))
+
+
+_ALL, _ONE = "/tenants/{tenant}/tokens", "/tenants/{tenant}/tokens/{id}"
+
+OPERATIONS = [
+    Operation(
+        "GET",
+        _ALL,
+        list_tokens,
+        Permission.READ_TOKENS,
+        query=models.TokenQuery,
+        answer=PageOf[TokenView],
+    ),
+    Operation(
+        "POST",
+        _ALL,
+        create_token,
+        Permission.CREATE_TOKENS,
+        body=models.TokenCreate,
+        answer=IssuedView,
+        status=201,
+    ),
+    Operation(
+        "POST",
+        f"{_ALL}/revoke-all",
+        revoke_all_tokens,
+        Permission.REVOKE_ALL,
+        body=models.RevokeAll,
+        answer=RevokedAllView,
+        revokes=True,
+    ),
+    Operation("GET", _ONE, get_token, Permission.READ_TOKENS, answer=TokenView),
+    Operation(
+        "PATCH",
+        _ONE,
+        update_token,
+        Permission.UPDATE_TOKENS,
+        body=models.TokenUpdate,
+        answer=TokenView,
+    ),
+    Operation("DELETE", _ONE, delete_token, Permission.REVOKE_TOKENS, status=204, revokes=True),
+    Operation(
+        "POST",
+        f"{_ONE}/rotate",
+        rotate_token,
+        Permission.UPDATE_TOKENS,
+        body=models.TokenRotation,
+        answer=IssuedView,
+        status=201,
+    ),
+    Operation(
+        "POST",
+        f"{_ONE}/revoke",
+        revoke_token,
+        Permission.REVOKE_TOKENS,
+        body=models.TokenRevocation,
+        answer=RevokedView,
+        revokes=True,
+    ),
+]

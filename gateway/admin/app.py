@@ -1,0 +1,36 @@
+"""The application on `admin.listen`: the API under /api/v1, and the console."""
+
+from collections.abc import Callable
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from gateway.admin.api.dispatch import Dispatcher, add_common_headers
+from gateway.admin.api.inputs import LARGEST_BODY
+from gateway.admin.api.operations import PREFIX, Operation
+from gateway.admin.api.table import OPERATIONS
+from gateway.config import Config
+from gateway.stores.opening import Stores
+
+
+def create_admin_app(get_config: Callable[[], Config], stores: Stores) -> web.Application:
+    app = web.Application(client_max_size=LARGEST_BODY)
+    _mount_api(app, Dispatcher(get_config, stores))
+    return app
+
+
+def _mount_api(app: web.Application, dispatcher: Dispatcher) -> None:
+    def handler_for(by_method: dict[str, Operation]) -> Handler:
+        async def handle(request: web.Request) -> web.StreamResponse:
+            return await dispatcher.handle(by_method, request)
+
+        return handle
+
+    by_path: dict[str, dict[str, Operation]] = {}
+    for operation in OPERATIONS:
+        by_path.setdefault(operation.path, {})[operation.method] = operation
+    # A literal such as /revoke-all must be tried before the {id} in its place.
+    for path in sorted(by_path, key=lambda path: path.count("{")):
+        app.router.add_route("*", PREFIX + path, handler_for(by_path[path]))
+    app.router.add_route("*", r"/api/{unknown:[\s\S]*}", handler_for({}))
+    app.on_response_prepare.append(add_common_headers)

@@ -1,6 +1,6 @@
 """A row as one line of the spool: PostgreSQL's COPY text format, led by a CRC-32 of the rest.
 
-Fields are separated by tabs, an empty one is NULL, and the only escape is a doubled backslash.
+Fields are separated by tabs, an empty one is absent, and the only escape is a doubled backslash.
 """
 
 import re

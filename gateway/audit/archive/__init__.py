@@ -1,0 +1,1 @@
+"""The cold archive: its files, where they are kept, and the job that fills it."""

@@ -1,0 +1,29 @@
+"""The archive job as the process that a worker starts. Its orders come on standard input."""
+
+import asyncio
+import os
+import pickle
+import sys
+from pathlib import Path
+
+from gateway.audit.archive.job import ArchiveJob
+from gateway.audit.archive.settings import ArchiveSettings
+from gateway.core.failures import GatewayError
+from gateway.stores.database import Database
+
+
+async def _run(url: str | None, data_dir: Path, settings: ArchiveSettings) -> None:
+    database = Database(url, data_dir)
+    try:
+        if outcome := await ArchiveJob(database, settings).run():
+            print(outcome)
+    finally:
+        await database.close()
+
+
+if __name__ == "__main__":
+    os.nice(10)
+    try:
+        asyncio.run(_run(*pickle.load(sys.stdin.buffer)))
+    except GatewayError as error:
+        sys.exit(str(error))

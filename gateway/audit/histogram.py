@@ -1,0 +1,37 @@
+"""Latencies counted in buckets that each end 8% above the last, so histograms simply add up."""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import partial
+from math import ceil
+from typing import Final
+
+GROWTH: Final = 1.08
+# Bucket n takes what is above GROWTH**(n-1) microseconds, up to GROWTH**n. These reach 100 days.
+_UPPER_BOUNDS: Final = [GROWTH**bucket for bucket in range(388)]
+
+Histogram = Counter[int]
+
+
+def tally(microseconds: Iterable[int]) -> Histogram:
+    return Counter(map(partial(bisect_left, _UPPER_BOUNDS), microseconds))
+
+
+def from_counts(counts: Sequence[int | None], first_bucket: int = 0) -> Histogram:
+    return Counter({bucket: count for bucket, count in enumerate(counts, first_bucket) if count})
+
+
+def to_counts(histogram: Histogram) -> list[int | None]:
+    return [histogram.get(bucket) for bucket in range(max(histogram) + 1)]
+
+
+def percentile_ms(histogram: Histogram, percent: int) -> float | None:
+    """By nearest rank, and within 4% of the value in that rank."""
+    rank = ceil(histogram.total() * percent / 100)
+    for bucket in sorted(histogram):
+        rank -= histogram[bucket]
+        if rank <= 0:
+            # The value whose relative distance to both ends of the bucket is the same.
+            return float(f"{2 * GROWTH**bucket / (GROWTH + 1) / 1000:.4g}")
+    return None

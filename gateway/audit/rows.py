@@ -1,0 +1,93 @@
+"""A row as people and the archive see it, and reading such rows from the database."""
+
+import time
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, Final
+
+from sqlalchemy import ColumnElement, Text, cast, func, select
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from gateway.audit.filters import IdRange, RowFilter
+from gateway.stores.database.audit_tables import audit_rows
+
+Row = dict[str, Any]
+
+COLUMNS: Final = (
+    "request_id",
+    "time",
+    "tenant",
+    "token_id",
+    "method",
+    "path",
+    "route",
+    "status",
+    "code",
+    "reason",
+    "response_time_ms",
+    "source_ip",
+    "user_agent",
+    "bytes_in",
+    "bytes_out",
+    "correlation_id",
+)
+_STORED_AS: Final = {"time": "time_ms", "response_time_ms": "response_time_us"}
+_SELECTED: Final = (
+    # As text, since the driver's UUID objects cost more than all the rest of a row.
+    func.replace(cast(audit_rows.c.request_id, Text), "-", "").label("id"),
+    *(audit_rows.c[_STORED_AS.get(name, name)] for name in COLUMNS[1:]),
+)
+
+
+def in_range(ids: IdRange) -> ColumnElement[bool]:
+    return (audit_rows.c.request_id >= ids.start) & (audit_rows.c.request_id < ids.stop)
+
+
+def conditions(wanted: RowFilter, dialect: str) -> list[ColumnElement[bool]]:
+    """All of a filter but its range of ids."""
+    table = audit_rows.c
+    columns: dict[str, ColumnElement[Any]] = dict(table.items())
+    if dialect == "sqlite" and wanted.token_id is not None:
+        columns["tenant"] = table.tenant + ""  # Or it may choose the tenant's index.
+    tests = [columns[name] == value for name, value in wanted.exact_values().items()]
+    if wanted.status is not None:
+        tests.append(table.status.between(*wanted.status))
+    if wanted.path_prefix:
+        tests.append(func.substr(table.path, 1, len(wanted.path_prefix)) == wanted.path_prefix)
+    return tests
+
+
+async def select_rows(
+    conn: AsyncConnection, wanted: RowFilter, ids: IdRange, limit: int, *, newest_first: bool
+) -> list[Row]:
+    key = audit_rows.c.request_id
+    query = (
+        select(*_SELECTED)
+        .where(in_range(ids), *conditions(wanted, conn.dialect.name))
+        .order_by(key.desc() if newest_first else key)
+        .limit(limit)
+    )
+    return [_shown(stored) for stored in (await conn.execute(query)).all()]
+
+
+async def first_id_in(conn: AsyncConnection, ids: IdRange, tenant: str | None = None) -> str | None:
+    rows = await select_rows(conn, RowFilter(tenant=tenant), ids, 1, newest_first=False)
+    return rows[0]["request_id"] if rows else None
+
+
+async def tenants_in(conn: AsyncConnection, ids: IdRange) -> list[str]:
+    """Includes the empty name if there are rows without a tenant."""
+    return sorted(await conn.scalars(select(audit_rows.c.tenant).where(in_range(ids)).distinct()))
+
+
+def _shown(stored: Sequence[Any]) -> Row:
+    row = {name: None if cell == "" else cell for name, cell in zip(COLUMNS, stored, strict=True)}
+    seconds, milliseconds = divmod(row["time"], 1000)
+    row["time"] = f"{_second(seconds)}.{milliseconds:03}Z"
+    row["response_time_ms"] /= 1000
+    return row
+
+
+@lru_cache(maxsize=16)
+def _second(seconds: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(seconds))

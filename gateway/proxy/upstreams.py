@@ -5,7 +5,7 @@ import ssl
 from collections.abc import Collection
 from time import monotonic
 
-from gateway.config.upstreams import UpstreamConfig
+from gateway.config.route_settings import UpstreamConfig
 from gateway.core.failures import GatewayError
 from gateway.proxy.health import find_problem, keep_checking
 from gateway.proxy.request_headers import folded_name

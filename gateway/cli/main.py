@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from gateway.cli import demo, migrate, serve, tenant, token
+from gateway.cli import demo, doctor, migrate, serve, tenant, token
 from gateway.cli.options import ConfigOption
 from gateway.cli.output import note
 from gateway.core.failures import GatewayError
@@ -26,6 +26,7 @@ app = typer.Typer(
 app.command()(demo.demo)
 app.command()(serve.serve)
 app.command()(migrate.migrate)
+app.command()(doctor.doctor)
 app.add_typer(tenant.app, name="tenant")
 app.add_typer(token.app, name="token")
 

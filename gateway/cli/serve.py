@@ -49,8 +49,8 @@ def serve(
         "listen": listen,
         "admin.listen": admin_listen,
         "metrics.listen": metrics_listen,
-        "data_dir": data_dir and str(data_dir.absolute()),
+        "data_dir": data_dir and data_dir.absolute(),
     }
-    overrides = {key: value for key, value in options.items() if value is not None}
+    overrides = {key: str(value) for key, value in options.items() if value is not None}
     node = Node(lambda: load_config(config_path, upstream=upstream, overrides=overrides))
     uvloop.run(node.run())

@@ -49,7 +49,7 @@ class Node:
         self._started_at = time.time()
         loaded = load_settings(load)
         set_up_reporting(loaded.config)
-        check_writable(loaded.config.data_dir)
+        _check_writable(loaded.config.data_dir)
         raise_file_limit()
         self._count = loaded.config.workers
         # Workers share one admin socket: whichever is free takes the call.
@@ -149,7 +149,7 @@ class Node:
         return readings
 
 
-def check_writable(data_dir: Path) -> None:
+def _check_writable(data_dir: Path) -> None:
     try:
         data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=data_dir).close()

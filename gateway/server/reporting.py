@@ -1,6 +1,7 @@
 """Points a process's log, and Sentry if there is one, at what the config says."""
 
 import importlib.util
+import logging
 from functools import cache
 from typing import TYPE_CHECKING, cast
 
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 
 SENTRY_MISSING = (
     "sentry.dsn is set, but sentry-sdk is not installed. Install the gateway with its "
-    "'sentry' extra, or run: pip install sentry-sdk"
+    "'sentry' extra, or run: pip install 'sentry-sdk>=3'"
 )
 
 
@@ -48,8 +49,11 @@ def _start_sentry(dsn: str, environment: str | None) -> None:
             # variables, would attach requests, statements and imported keys of any shape.
             default_integrations=False,
             auto_enabling_integrations=False,
-            integrations=[LoggingIntegration(), AtexitIntegration(lambda *_: None)],
-            include_local_variables=False,
+            integrations=[
+                LoggingIntegration(level=None, event_level=logging.ERROR),
+                AtexitIntegration(lambda *_: None),
+            ],
+            data_collection={"stack_frame_variables": False},
             before_send=_scrub_event,
         )
     except (BadDsn, ValueError):
@@ -58,5 +62,6 @@ def _start_sentry(dsn: str, environment: str | None) -> None:
 
 def _scrub_event(event: "Event", _hint: "Hint") -> "Event":
     # Apart from their message, arguments lack the name or scheme that shows them to be secret.
-    event.get("logentry", {}).pop("params", None)
+    if entry := event.get("logentry"):
+        event["logentry"] = {name: value for name, value in entry.items() if name != "params"}
     return cast("Event", scrubber.value(event))

@@ -69,7 +69,7 @@ def listen_addresses(config: Config) -> dict[str, tuple[str, Listen]]:
 
 
 def with_ports(settings: Settings, ports: Mapping[str, int]) -> Settings:
-    """Put the ports that were bound in the place of port 0, for the links that the console shows."""
+    """Replace port 0 with the port that was bound, for the links that the console shows."""
     config = settings.config
     for name, (key, address) in listen_addresses(config).items():
         config = _with(config, key, Listen(address.host, ports[name]))

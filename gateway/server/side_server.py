@@ -86,7 +86,7 @@ class _Connection(web.RequestHandler):
             server,
             loop=asyncio.get_running_loop(),
             keepalive_timeout=config.timeouts.keepalive,
-            access_log=None,
+            access_log=None,  # type: ignore[arg-type]
             max_line_size=_LONGEST_LINE,
             max_field_size=_LONGEST_HEADER,
             max_headers=_MOST_HEADERS,

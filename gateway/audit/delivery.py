@@ -4,6 +4,7 @@ import asyncio
 import logging
 import os
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 from gateway.audit.intake import RejectedError, intake_for
@@ -114,23 +115,19 @@ class Orphan:
         """The time of the oldest row in hand."""
         self._delivery = delivery
         self._paths = segments_in(lock.path)
-        self._offset = 0
+        self._offset = len(HEADER)
 
     async def send_next(self) -> bool:
         """One batch. False once nothing is left."""
         if not self._paths:
             return False
         path = self._paths[0]
-        if not self._offset:
-            try:
-                _check_header(path)
-            except UnreadableSegmentError:
-                del self._paths[0]
-                raise
-            self._offset = len(HEADER)
-        limit = self._delivery.batch_bytes
-        data = await asyncio.to_thread(read_range, path, self._offset, limit)
-        last = len(data) < limit
+        try:
+            data = await asyncio.to_thread(self._read, path)
+        except UnreadableSegmentError:
+            self._go_on()
+            raise
+        last = len(data) < self._delivery.batch_bytes
         if not last:
             data = data[: data.rfind(b"\n") + 1] or data
         if written := data.rstrip(b"\0"):
@@ -139,17 +136,25 @@ class Orphan:
             self.rows_read += written.count(b"\n")
         self._offset += len(data)
         if last:
-            path.unlink(missing_ok=True)
-            del self._paths[0]
-            self._offset = 0
+            with suppress(OSError):  # The volume may be read-only, and a repeat does no harm.
+                path.unlink()
+            self._go_on()
         return True
+
+    def _go_on(self) -> None:
+        del self._paths[0]
+        self._offset = len(HEADER)
+
+    def _read(self, path: Path) -> bytes:
+        try:
+            _check_header(path)
+            return read_range(path, self._offset, self._delivery.batch_bytes)
+        except OSError as error:
+            raise UnreadableSegmentError(f"Cannot read {path}: {error.strerror}.") from None
 
 
 def _check_header(path: Path) -> None:
-    try:
-        header = read_range(path, 0, len(HEADER))
-    except OSError as error:
-        raise UnreadableSegmentError(f"Cannot read {path}: {error.strerror}.") from None
+    header = read_range(path, 0, len(HEADER))
     # A crash may have come before the header reached the disk, or in the middle of it.
     if not HEADER.startswith(header.rstrip(b"\0")):
         raise UnreadableSegmentError(

@@ -7,6 +7,7 @@ from urllib.parse import quote
 from sqlalchemy import select
 
 from gateway.audit.manifest import ArchiveFile
+from gateway.core.records import Tenant
 from gateway.stores.database import Database
 from gateway.stores.database.audit_tables import audit_link_key
 
@@ -28,14 +29,17 @@ class LinkSigner:
         async with database.reading() as conn:
             return cls((await conn.execute(select(audit_link_key.c.key))).scalar_one())
 
-    def link(self, file: ArchiveFile, now: float) -> Link:
+    def link(self, file: ArchiveFile, now: float, tenant_enabled: bool = True) -> Link:
+        """A link is good only while its tenant is on, or off, as it was when the link was made."""
         expires = int(now) + LIFETIME_SECONDS
-        signature = self._sign(file.tenant, file.id, str(expires))
+        signature = self._sign(file.tenant, file.id, str(expires), str(tenant_enabled))
         place = f"/api/v1/tenants/{quote(file.tenant, safe='')}/archives/{file.id}"
         return Link(f"{place}?expires={expires}&signature={signature}", expires)
 
-    def honours(self, tenant: str, file_id: str, expires: str, signature: str, now: float) -> bool:
-        genuine = self._sign(tenant, file_id, expires).encode()
+    def honours(
+        self, tenant: Tenant, file_id: str, expires: str, signature: str, now: float
+    ) -> bool:
+        genuine = self._sign(tenant.slug, file_id, expires, str(tenant.enabled)).encode()
         given = signature.encode(errors="replace")
         return hmac.compare_digest(genuine, given) and now < int(expires)
 

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Final, NamedTuple
+from weakref import WeakKeyDictionary
 
 from gateway.audit import manifest
 from gateway.audit.archive.files import read_checked, search
@@ -25,6 +26,9 @@ ARCHIVE_SEARCH_SECONDS = 5.0
 _PAGE_QUERY_SECONDS: Final = 30.0
 _EXPORT_QUERY_SECONDS: Final = 3600.0
 _EXPORT_BATCH: Final = 10_000
+# Slow searches must leave connections and threads for token look-ups and for delivery.
+_READERS_AT_ONCE: Final = 3
+_turns: Final[WeakKeyDictionary[Database, asyncio.Semaphore]] = WeakKeyDictionary()
 
 
 class Page(NamedTuple):
@@ -38,11 +42,13 @@ class AuditLog:
         self._database = database
         self._settings = ArchiveSettings.of(audit)
         self._last_read: tuple[ArchiveFile, bytes] | None = None
+        self._turn = _turns.setdefault(database, asyncio.Semaphore(_READERS_AT_ONCE))
 
     async def page(self, wanted: RowFilter, limit: int = 50, cursor: str | None = None) -> Page:
         """Newest first."""
         ids = wanted.ids().before(parse_id(cursor, "cursor")) if cursor else wanted.ids()
-        rows, unsearched = await self._gather(wanted, ids, limit + 1, newest_first=True)
+        async with self._turn:
+            rows, unsearched = await self._gather(wanted, ids, limit + 1, newest_first=True)
         if len(rows) > limit:
             return Page(rows[:limit], rows[limit - 1]["request_id"])
         return Page(rows, unsearched)
@@ -81,8 +87,12 @@ class AuditLog:
                     ids = ids.after(rows[-1]["request_id"])
             remaining = remaining.within(IdRange(start=first_id_of_day(day + 1)))
 
-    def read_file(self, file: ArchiveFile) -> bytes:
-        """Blocks. The bytes have been checked against the manifest."""
+    async def download(self, file: ArchiveFile) -> bytes:
+        """The bytes have been checked against the manifest."""
+        async with self._turn:
+            return await asyncio.to_thread(self._read_file, file)
+
+    def _read_file(self, file: ArchiveFile) -> bytes:
         if self._settings.location is None:
             raise ArchiveError("Some of these rows were archived, but audit.archive is not set.")
         if self._last_read is None or self._last_read[0] != file:
@@ -122,7 +132,7 @@ class AuditLog:
             return ids.after(last) if newest_first else ids.before(last)
 
         def search_file(file: ArchiveFile, part: IdRange) -> list[Row]:
-            return search(self.read_file(file), wanted, part, limit, newest_first=newest_first)
+            return search(self._read_file(file), wanted, part, limit, newest_first=newest_first)
 
         deadline = time.monotonic() + ARCHIVE_SEARCH_SECONDS
         files = manifest.files_for(self._database, wanted, still_open(), newest_first=newest_first)

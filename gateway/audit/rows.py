@@ -81,7 +81,8 @@ async def tenants_in(conn: AsyncConnection, ids: IdRange) -> list[str]:
 
 
 def _shown(stored: Sequence[Any]) -> Row:
-    row = {name: None if cell == "" else cell for name, cell in zip(COLUMNS, stored, strict=True)}
+    cells: list[Any] = [None if cell == "" else cell for cell in stored]
+    row = dict(zip(COLUMNS, cells, strict=True))
     seconds, milliseconds = divmod(row["time"], 1000)
     row["time"] = f"{_second(seconds)}.{milliseconds:03}Z"
     row["response_time_ms"] /= 1000

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from gateway.cli import demo, doctor, migrate, serve, tenant, token
+from gateway.cli import audit, demo, doctor, migrate, serve, tenant, token
 from gateway.cli.options import ConfigOption
 from gateway.cli.output import note
 from gateway.core.failures import GatewayError
@@ -29,6 +29,7 @@ app.command()(migrate.migrate)
 app.command()(doctor.doctor)
 app.add_typer(tenant.app, name="tenant")
 app.add_typer(token.app, name="token")
+app.add_typer(audit.app, name="audit")
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,0 +1,203 @@
+"""A tenant's requests, events, usage, limits and archive files."""
+
+import logging
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+
+from aiohttp import web
+
+from gateway.admin.api import audit_models as models
+from gateway.admin.api.operations import Call, Operation
+from gateway.audit import manifest
+from gateway.audit.archive.files import SUFFIX
+from gateway.audit.archive.storage import ArchiveError
+from gateway.audit.links import LinkSigner
+from gateway.audit.queries import AuditLog
+from gateway.audit.usage import read_usage
+from gateway.core.dates import format_time
+from gateway.core.failures import StoreUnavailableError
+from gateway.core.tokens import SLUG_PATTERN
+from gateway.manage import events
+from gateway.manage.access import Permission, reading
+from gateway.manage.errors import ForbiddenError, NotFoundError
+from gateway.manage.listing import find_token
+from gateway.manage.models import EventQuery
+from gateway.manage.views import EventView, PageOf
+from gateway.stores.database.feed import read_tenant
+
+log = logging.getLogger(__name__)
+
+
+def _audit_log(call: Call) -> AuditLog:
+    return AuditLog(call.stores.database, call.config.audit)
+
+
+@contextmanager
+def _archive_faults_kept_private() -> Iterator[None]:
+    try:
+        yield
+    except ArchiveError as error:
+        log.error("%s", error)
+        raise StoreUnavailableError("The audit archive cannot be read right now.") from None
+
+
+async def list_audit_rows(call: Call) -> PageOf[models.RowView]:
+    """List requests
+
+    Newest first, from the database and the archive alike. A long search of the archive may give a
+    short or empty page, so go on until `next` is null.
+    """
+    query: models.RowQuery = call.query
+    with models.naming_fields(), _archive_faults_kept_private():
+        page = await _audit_log(call).page(query.for_tenant(call.slug), query.limit, query.cursor)
+    return PageOf(items=[models.RowView(**row) for row in page.rows], next=page.next)
+
+
+async def list_events(call: Call) -> PageOf[EventView]:
+    """List management events"""
+    page = await events.list_events(call.context, call.slug, call.query)
+    return PageOf(items=page.items, next=page.next)
+
+
+async def get_usage(call: Call) -> models.UsageView:
+    """Calls and latency for each day"""
+    query: models.UsageQuery = call.query
+    first, last = query.days(time.time())
+    with models.naming_fields():
+        usage = await read_usage(call.stores.database, call.slug, query.token_id, first, last)
+    return models.UsageView(
+        tenant=call.slug,
+        token_id=query.token_id,
+        total=models.SummaryView(**asdict(usage.total)),
+        days=[models.DayView(**asdict(day)) for day in usage.days],
+    )
+
+
+async def get_limits(call: Call) -> models.LimitsView:
+    """What is left of each limit
+
+    Asking spends nothing.
+    """
+    asked: str | None = call.query.token_id
+    async with reading(call.stores, call.caller, call.slug, Permission.READ_AUDIT) as access:
+        token = access.token if asked is None else await find_token(access, asked)
+    defaults = call.config.limits
+    levels = await call.stores.limiter.peek(
+        access.tenant,
+        token.bucket if token else None,
+        (token.rights.rate if token else None) or defaults.token,
+        token.rights.quota if token else None,
+        access.tenant.rate or defaults.tenant,
+    )
+    with _archive_faults_kept_private():
+        refusals = await _audit_log(call).recent_limited(call.slug, asked)
+    return models.LimitsView(
+        token_id=token.id if token else None,
+        recent_429s=[models.RowView(**row) for row in refusals],
+        **{
+            name: level and models.LevelView(**level._asdict())
+            for name, level in levels._asdict().items()
+        },
+    )
+
+
+async def list_archives(call: Call) -> PageOf[models.ArchiveView]:
+    """List archive files, each with a download link"""
+    query: models.ArchiveQuery = call.query
+    database = call.stores.database
+    with models.naming_fields():
+        ids = query.as_filter(call.slug).ids()
+        files, cursor = await manifest.list_files(
+            database, call.slug, query.limit, query.cursor, ids
+        )
+    signer = await LinkSigner.load(database)
+    own_address = f"{call.request.scheme}://{call.request.host}"
+    base = (call.config.admin.public_url or own_address).rstrip("/")
+    views = []
+    for file in files:
+        link = signer.link(file, time.time(), call.tenant.enabled)
+        expiry = format_time(link.expires_at)
+        views.append(
+            models.ArchiveView(**asdict(file), url=base + link.path, url_expires_at=expiry)
+        )
+    return PageOf(items=views, next=cursor)
+
+
+async def download_archive(call: Call) -> web.Response:
+    """Download an archive file by its signed link
+
+    The file is gzipped JSON lines.
+    """
+    query: models.DownloadQuery = call.query
+    database, file_id = call.stores.database, call.params["file"]
+    signer = await LinkSigner.load(database)
+    is_slug = re.fullmatch(SLUG_PATTERN, call.slug)
+    tenant = await read_tenant(database, call.slug) if is_slug else None
+    if not (
+        tenant and signer.honours(tenant, file_id, query.expires, query.signature, time.time())
+    ):
+        raise ForbiddenError("This link has expired or was altered. List the archives again.")
+    file = await manifest.get_file(database, call.slug, file_id)
+    if file is None:
+        raise NotFoundError
+    with _archive_faults_kept_private():
+        data = await _audit_log(call).download(file)
+    name = f"{file.tenant}-{file.day}-{file.id}{SUFFIX}"
+    headers = {"Content-Disposition": f'attachment; filename="{name}"'}
+    return web.Response(body=data, content_type="application/gzip", headers=headers)
+
+
+_READ = Permission.READ_AUDIT
+OPERATIONS = [
+    Operation(
+        "GET",
+        "/tenants/{tenant}/audit",
+        list_audit_rows,
+        _READ,
+        query=models.RowQuery,
+        answer=PageOf[models.RowView],
+    ),
+    Operation(
+        "GET",
+        "/tenants/{tenant}/events",
+        list_events,
+        _READ,
+        query=EventQuery,
+        answer=PageOf[EventView],
+    ),
+    Operation(
+        "GET",
+        "/tenants/{tenant}/usage",
+        get_usage,
+        _READ,
+        query=models.UsageQuery,
+        answer=models.UsageView,
+    ),
+    Operation(
+        "GET",
+        "/tenants/{tenant}/limits",
+        get_limits,
+        _READ,
+        query=models.LimitsQuery,
+        answer=models.LimitsView,
+    ),
+    Operation(
+        "GET",
+        "/tenants/{tenant}/archives",
+        list_archives,
+        _READ,
+        query=models.ArchiveQuery,
+        answer=PageOf[models.ArchiveView],
+    ),
+    Operation(
+        "GET",
+        "/tenants/{tenant}/archives/{file}",
+        download_archive,
+        None,
+        query=models.DownloadQuery,
+        media_type="application/gzip",
+    ),
+]

@@ -1,0 +1,166 @@
+"""What the audit routes take and give. The `audit` commands read their filters with these too."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, date, datetime, timedelta
+from typing import Annotated, Any
+
+from pydantic import Field, WithJsonSchema
+
+from gateway.audit.filters import FilterError, RowFilter, parse_status
+from gateway.manage import fields
+from gateway.manage.errors import InvalidError
+from gateway.manage.models import PageQuery
+from gateway.manage.views import Time, View
+
+_DEFAULT_USAGE_DAYS = 30
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_LAST_SECOND = 253_402_300_799  # Of the year 9999.
+
+RequestId = Annotated[fields.Text, WithJsonSchema({"type": "string", "pattern": "^[0-9a-f]{32}$"})]
+StatusText = Annotated[
+    fields.Text, WithJsonSchema({"type": "string", "pattern": "^[1-9]([0-9]{2}|xx)$"})
+]
+
+
+@contextmanager
+def naming_fields() -> Iterator[None]:
+    """Has a bad filter reported like any other bad field."""
+    try:
+        yield
+    except FilterError as error:
+        raise InvalidError(error.message, error.field) from None
+
+
+def moment(seconds: float) -> datetime:
+    return _EPOCH + timedelta(seconds=min(max(seconds, 0), _LAST_SECOND))
+
+
+class TimeRange(fields.Model):
+    since: fields.PastTime | None = Field(None, description="A date, or how long ago.")
+    until: fields.PastTime | None = Field(None, description="The first moment to leave out.")
+
+    def as_filter(self, tenant: str | None, **more: Any) -> RowFilter:
+        since, until = (None if at is None else moment(at) for at in (self.since, self.until))
+        return RowFilter(tenant=tenant, since=since, until=until, **more)
+
+
+class RowFilters(TimeRange):
+    token_id: fields.Line | None = None
+    status: StatusText | None = Field(None, description="Such as `404`, or a class such as `4xx`.")
+    code: fields.Line | None = Field(None, description="Such as `RATE_LIMITED`.")
+    path_prefix: fields.Text | None = None
+    request_id: RequestId | None = Field(None, description="An answer's `X-Request-Id`.")
+    correlation_id: fields.Text | None = Field(
+        None, description="The `X-Request-Id` that came with the request."
+    )
+
+    def for_tenant(self, tenant: str | None) -> RowFilter:
+        return self.as_filter(
+            tenant,
+            token_id=self.token_id,
+            status=None if self.status is None else parse_status(self.status),
+            code=self.code,
+            path_prefix=self.path_prefix,
+            request_id=self.request_id,
+            correlation_id=self.correlation_id,
+        )
+
+
+class RowQuery(RowFilters, PageQuery):
+    pass
+
+
+class ArchiveQuery(TimeRange, PageQuery):
+    pass
+
+
+class UsageQuery(fields.Model):
+    token_id: fields.Line | None = Field(None, description="Default: the whole tenant.")
+    since: fields.PastTime | None = Field(None, description="The first day. Default: 30 days.")
+    until: fields.PastTime | None = Field(None, description="The last day. Default: today.")
+
+    def days(self, now: float) -> tuple[date, date]:
+        last = moment(now if self.until is None else self.until).date()
+        if self.since is None:
+            return last - timedelta(days=_DEFAULT_USAGE_DAYS - 1), last
+        return moment(self.since).date(), last
+
+
+class LimitsQuery(fields.Model):
+    token_id: fields.Line | None = Field(None, description="Default: the calling token, if any.")
+
+
+class DownloadQuery(fields.Model):
+    expires: fields.Text = ""
+    signature: fields.Text = ""
+
+
+class RowView(View):
+    request_id: str
+    time: Time = Field(description="When the request began.")
+    tenant: str | None
+    token_id: str | None
+    method: str | None
+    path: str | None
+    route: str | None
+    status: int
+    code: str | None = Field(description="Null if the gateway found no fault.")
+    reason: str | None = Field(description="The true cause, which the client may not be told.")
+    response_time_ms: float
+    source_ip: str | None = Field(description="The /24 or /48 around the address.")
+    user_agent: str | None
+    bytes_in: int
+    bytes_out: int
+    correlation_id: str | None
+
+
+class SummaryView(View):
+    calls: int
+    ok: int = Field(description="Status below 400.")
+    client_error: int = Field(description="The upstream's own 4xx.")
+    refused: int = Field(description="The gateway's 4xx, but for 429.")
+    limited: int = Field(description="The gateway's 429.")
+    failed: int = Field(description="Any 5xx.")
+    abandoned: int = Field(description="The client left first.")
+    p50_ms: float | None
+    p95_ms: float | None
+    p99_ms: float | None
+
+
+class DayView(SummaryView):
+    day: date
+
+
+class UsageView(View):
+    tenant: str
+    token_id: str | None
+    total: SummaryView
+    days: list[DayView] = Field(description="Every UTC day of the range, oldest first.")
+
+
+class LevelView(View):
+    limit: int
+    remaining: int
+    reset: int = Field(description="When it is full again, in Unix seconds.")
+
+
+class LimitsView(View):
+    """A level is null where no such limit applies."""
+
+    token_id: str | None
+    token: LevelView | None
+    tenant: LevelView | None
+    token_quota: LevelView | None
+    tenant_quota: LevelView | None
+    recent_429s: list[RowView] = Field(description="The latest ten of the last 24 hours.")
+
+
+class ArchiveView(View):
+    id: str
+    day: date
+    rows: int
+    size: int = Field(description="In bytes, compressed.")
+    sha256: str
+    url: str = Field(description="Downloads the file without any other credential.")
+    url_expires_at: Time

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from gateway.cli import audit, demo, doctor, migrate, serve, tenant, token
+from gateway.cli import audit, console_link, demo, doctor, migrate, serve, tenant, token, user
 from gateway.cli.options import ConfigOption
 from gateway.cli.output import note
 from gateway.core.failures import GatewayError
@@ -30,6 +30,8 @@ app.command()(doctor.doctor)
 app.add_typer(tenant.app, name="tenant")
 app.add_typer(token.app, name="token")
 app.add_typer(audit.app, name="audit")
+app.add_typer(user.app, name="user")
+app.command()(console_link.console_link)
 
 
 def _show_version(wanted: bool) -> None:

@@ -5,11 +5,11 @@ from functools import cache
 import orjson
 from aiohttp import web
 
-from gateway.admin.api import audit, tenants, tokens
+from gateway.admin.api import audit, tenants, tokens, users
 from gateway.admin.api.openapi import describe
 from gateway.admin.api.operations import Call, Operation
 
-_MODULES = (tenants, tokens, audit)
+_MODULES = (tenants, tokens, audit, users)
 
 
 async def get_openapi(call: Call) -> web.Response:

@@ -1,0 +1,1 @@
+"""The pages on which a tenant's own people manage its tokens."""

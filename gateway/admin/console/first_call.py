@@ -1,0 +1,71 @@
+"""The curl command that is offered with a new token."""
+
+import shlex
+from collections.abc import Iterator, Mapping
+from urllib.parse import quote
+
+from yarl import URL
+
+from gateway.config import Config
+from gateway.core.patterns import Pattern
+from gateway.core.records import Rights, Tenant
+from gateway.core.rules import Rule
+
+
+def first_call(config: Config, tenant: Tenant, rights: Rights, secret: str, host: str) -> str:
+    """`host` is the name by which the reader reached the console."""
+    values = {name: min(bound) for name, bound in rights.resources} | {"tenant": tenant.slug}
+    url, options = _api_url(config, host), []
+    rule = min(_readable(config), key=lambda r: _drawbacks(r, tenant, rights, values), default=None)
+    path = "/"
+    if rule is not None:
+        path += "/".join(quote(part, safe=":@,") for part in _filled(rule.path, values))
+        if name := ".".join(_filled(rule.host, values | {"*": "api"})[::-1]).lower():
+            if config.admin.api_url:
+                url = url.with_host(name.strip("[]"))
+            else:
+                options = ["-H", f"Host: {name}"]
+    target = str(url).rstrip("/") + path
+    return shlex.join(["curl", "-H", f"Authorization: Bearer {secret}", *options, target])
+
+
+def _api_url(config: Config, console_host: str) -> URL:
+    if config.admin.api_url:
+        return URL(config.admin.api_url)
+    everywhere = config.listen.host in ("", "0.0.0.0", "::")
+    return URL.build(
+        scheme="https" if config.tls else "http",
+        host=console_host if everywhere else config.listen.host,
+        port=config.listen.port,
+    )
+
+
+def _readable(config: Config) -> Iterator[Rule]:
+    for rule in config.route_table.rules:
+        if not rule.route.public and (rule.methods is None or "GET" in rule.methods):
+            yield rule
+
+
+def _drawbacks(
+    rule: Rule, tenant: Tenant, rights: Rights, values: Mapping[str, str]
+) -> tuple[bool, int]:
+    """Least for a route that the token may read, and then for one with nothing to fill in."""
+    names = {*rule.path.names, *rule.host.names}
+    admitted = (
+        any(needed <= rights.scopes for needed in rule.scopes.needs("GET"))
+        and (rule.route.flag is None or rule.route.flag in tenant.flags)
+        and (not rights.resources or any(name in names for name, _ in rights.resources))
+    )
+    return not admitted, len(names - values.keys())
+
+
+def _filled(pattern: Pattern, values: Mapping[str, str]) -> list[str]:
+    """The segments, with a placeholder that has no value written in capitals."""
+    return [
+        pieces[0]
+        + "".join(
+            values.get(name, name.upper()) + piece
+            for name, piece in zip(names, pieces[1:], strict=True)
+        )
+        for pieces, names in pattern.segments
+    ]

@@ -1,0 +1,84 @@
+"""The two pages, each a set of panels. A panel is drawn, and fails, by itself."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple
+
+from aiohttp import web
+
+from gateway.admin.console import record_panels, traffic_panels
+from gateway.admin.console.rendering import html, render
+from gateway.admin.console.visit import Visit
+from gateway.audit.filters import FilterError
+from gateway.core.failures import GatewayError
+from gateway.manage.errors import InvalidError, ManageError, NotFoundError
+from gateway.manage.listing import get_token
+from gateway.manage.token_records import Token
+
+log = logging.getLogger(__name__)
+
+
+class Panel(NamedTuple):
+    title: str
+    load: Callable[[Visit, Token | None], Awaitable[dict[str, object]]]
+    """Gives the template's values, which may name another `template`."""
+    test_id: str | None = None
+
+
+_PANELS = {
+    "tokens": Panel("Tokens", record_panels.token_list, "api-access-tokens-list"),
+    "details": Panel("Token", record_panels.token_details),
+    "usage": Panel("Usage", traffic_panels.usage, "api-access-usage-chart"),
+    "limits": Panel("Rate limit", traffic_panels.limits, "api-access-rate-limit-summary"),
+    "log": Panel("Requests", traffic_panels.requests, "api-access-audit-log"),
+    "events": Panel("Activity", record_panels.events, "api-access-events"),
+    "users": Panel("Users", record_panels.user_list, "api-access-users"),
+}
+# The tenant's traffic is not a member's to see. They find their own on each token's page.
+_HOME = {
+    "admin": ("tokens", "usage", "limits", "log", "events", "users"),
+    "member": ("tokens", "events"),
+    "viewer": ("tokens", "usage", "limits", "log", "events"),
+}
+_TOKEN_PAGE = ("details", "usage", "limits", "log", "events")
+
+
+async def home(visit: Visit) -> web.Response:
+    return await _page(visit, "home.html", _HOME[visit.session.role], None)
+
+
+async def token_page(visit: Visit) -> web.Response:
+    token = await get_token(visit.context, visit.slug, visit.request.match_info["id"])
+    return await _page(visit, "token.html", _TOKEN_PAGE, token)
+
+
+async def _page(
+    visit: Visit, template: str, names: tuple[str, ...], token: Token | None
+) -> web.Response:
+    if visit.part is None:
+        panels = {name: await _draw(visit, name, token) for name in names}
+        return html(render(visit, template, panels=panels, token=token))
+    if visit.part not in names:
+        raise NotFoundError
+    return html(await _draw(visit, visit.part, token))
+
+
+async def _draw(visit: Visit, name: str, token: Token | None) -> str:
+    panel = _PANELS[name]
+    try:
+        values = await panel.load(visit, token)
+    except (InvalidError, FilterError):
+        values = _failed("The page’s address holds a filter or a place that isn’t valid.", "?")
+    except ManageError:
+        raise
+    except GatewayError as error:
+        log.warning("The console could not load its %s panel: %s", name, error)
+        again = f"?{visit.request.rel_url.raw_query_string}"
+        values = _failed("A store that it needs did not answer.", again)
+    template = str(values.pop("template", name))
+    frame = {"panel": name, "title": panel.title, "test_id": panel.test_id, "token": token}
+    return render(visit, f"panels/{template}.html", **frame | values)
+
+
+def _failed(reason: str, retry: str) -> dict[str, object]:
+    return {"template": "failed", "reason": reason, "retry": retry}

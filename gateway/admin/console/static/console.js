@@ -1,0 +1,211 @@
+// The server draws everything. This file fetches parts of the page and puts them in place.
+
+import { watchCharts } from "./chart.js";
+import { localize, withInstants } from "./times.js";
+
+const UNREACHABLE = "The gateway did not answer. Check your connection and try again.";
+const toast = document.querySelector(".toast");
+const loading = new Map();
+let toastTimer;
+
+function say(message) {
+  toast.textContent = message;
+  clearTimeout(toastTimer);
+  toastTimer = setTimeout(() => toast.replaceChildren(), 8000);
+}
+
+// Gives the answer's top element. A refusal that has no part to show is thrown as its message.
+async function fetchPart(url, part, options = {}) {
+  let response, text;
+  try {
+    response = await fetch(url, { ...options, headers: { "X-Console-Part": part } });
+    text = await response.text();
+  } catch (error) {
+    throw error.name === "AbortError" ? error : new Error(UNREACHABLE);
+  }
+  if (response.status === 401) location.assign("/console/sign-in?ended");
+  const kind = response.headers.get("X-Console-Part");
+  if (kind === null) throw new Error(UNREACHABLE);
+  if (kind === "refusal") throw new Error(text);
+  if (kind === "done") return text;
+  const holder = document.createElement("template");
+  holder.innerHTML = text;
+  return holder.content.firstElementChild;
+}
+
+function prepare(root) {
+  localize(root);
+  root.querySelectorAll("form").forEach(applyConditions);
+}
+
+// Panels
+
+async function loadPanel(panel) {
+  const name = panel.dataset.panel;
+  loading.get(name)?.abort();
+  const request = new AbortController();
+  loading.set(name, request);
+  panel.setAttribute("aria-busy", "true");
+  try {
+    const url = location.pathname + location.search;
+    replacePanel(panel, await fetchPart(url, name, { signal: request.signal }));
+  } catch (error) {
+    if (error.name === "AbortError") return;
+    panel.removeAttribute("aria-busy");
+    say(error.message);
+  }
+}
+
+function replacePanel(panel, fresh) {
+  const focused = panel.contains(document.activeElement) ? document.activeElement : null;
+  prepare(fresh);
+  panel.replaceWith(fresh);
+  if (!focused) return;
+  const successor = focused.id && document.getElementById(focused.id);
+  if (successor?.matches("input[type=search]")) {
+    // The reader may have typed on while the answer was under way.
+    successor.value = focused.value;
+    successor.setSelectionRange(focused.selectionStart, focused.selectionEnd);
+  }
+  (successor || fresh).focus({ preventScroll: Boolean(successor) });
+}
+
+function loadAllPanels() {
+  document.querySelectorAll("[data-panel]").forEach(loadPanel);
+}
+
+// A panel owns the query parameters that start with its name, so the address restores the view.
+function steer(panel, parameters) {
+  const owned = (key) => key.startsWith(`${panel.dataset.panel}_`);
+  const query = new URLSearchParams([
+    ...[...new URLSearchParams(location.search)].filter(([key]) => !owned(key)),
+    ...[...parameters].filter(([key, value]) => owned(key) && value),
+  ]).toString();
+  history.replaceState(null, "", location.pathname + (query && `?${query}`));
+  loadPanel(panel);
+}
+
+// Dialogs
+
+function showDialog(dialog, openerId) {
+  prepare(dialog);
+  dialog.dataset.opener = openerId;
+  document.body.append(dialog);
+  dialog.showModal();
+  dialog.querySelector("[aria-invalid=true]")?.focus();
+  dialog.addEventListener("close", () => {
+    dialog.remove();
+    (document.getElementById(openerId) ?? document.querySelector("main")).focus({
+      preventScroll: true,
+    });
+  });
+}
+
+async function openDialog(opener) {
+  if (opener.hasAttribute("aria-busy")) return;
+  opener.setAttribute("aria-busy", "true");
+  try {
+    showDialog(await fetchPart(opener.dataset.dialog, "dialog"), opener.id);
+  } catch (error) {
+    say(error.message);
+    if (error.message !== UNREACHABLE) loadAllPanels();
+  } finally {
+    opener.removeAttribute("aria-busy");
+  }
+}
+
+async function submitDialog(form, dialog) {
+  if (form.hasAttribute("aria-busy")) return;
+  form.setAttribute("aria-busy", "true");
+  try {
+    const options = { method: "POST", body: withInstants(form) };
+    const answer = await fetchPart(form.action, "dialog", options);
+    if (typeof answer === "string") {
+      dialog.close();
+      say(answer);
+    } else {
+      dialog.remove();
+      showDialog(answer, dialog.dataset.opener);
+      if (answer.querySelector("form")) return;
+    }
+    loadAllPanels();
+  } catch (error) {
+    const notice = form.querySelector("[role=alert]");
+    notice.textContent = error.message;
+    notice.hidden = false;
+    notice.scrollIntoView({ block: "nearest" });
+  } finally {
+    form.removeAttribute("aria-busy");
+  }
+}
+
+function applyConditions(form) {
+  for (const part of form.querySelectorAll("[data-shown-by]")) {
+    part.hidden = form.elements[part.dataset.shownBy].value !== part.dataset.shownFor;
+  }
+  const phrase = form.querySelector("[data-phrase]");
+  if (phrase) form.querySelector("[type=submit]").disabled = phrase.value !== phrase.dataset.phrase;
+}
+
+async function copy(button) {
+  const source = document.getElementById(button.dataset.copy);
+  button.dataset.label ??= button.textContent;
+  try {
+    await navigator.clipboard.writeText(source.textContent);
+    button.textContent = "Copied";
+  } catch {
+    // A page that is not on https has no clipboard object.
+    getSelection().selectAllChildren(source);
+    button.textContent = document.execCommand("copy") ? "Copied" : "Selected: copy it now";
+  }
+  setTimeout(() => (button.textContent = button.dataset.label), 2500);
+}
+
+// Events
+
+document.addEventListener("click", (event) => {
+  const control = event.target.closest("a, button");
+  if (!control || event.ctrlKey || event.metaKey || event.shiftKey) return;
+  if (control.dataset.dialog) {
+    openDialog(control);
+  } else if (control.dataset.copy) {
+    copy(control);
+  } else if (control.matches("dialog:modal [data-close]")) {
+    event.preventDefault();
+    control.closest("dialog").close();
+  } else if (control.matches("[data-steer]")) {
+    event.preventDefault();
+    steer(control.closest("[data-panel]"), new URL(control.href).searchParams);
+  } else if (control.matches("[data-refresh]")) {
+    loadAllPanels();
+  }
+});
+
+document.addEventListener("submit", (event) => {
+  const form = event.target;
+  if (form.matches("[data-navigates]")) return;
+  const dialog = form.closest("dialog:modal");
+  const panel = form.closest("[data-panel]");
+  if (dialog || panel) event.preventDefault();
+  if (dialog) submitDialog(form, dialog);
+  else if (panel) steer(panel, withInstants(form));
+});
+
+let searchTimer;
+document.addEventListener("input", ({ target }) => {
+  if (!target.form) return;
+  applyConditions(target.form);
+  if (!target.form.matches(".filters")) return;
+  clearTimeout(searchTimer);
+  if (target.matches("select")) {
+    target.form.requestSubmit();
+  } else if (target.matches("[type=search]")) {
+    searchTimer = setTimeout(() => document.getElementById(target.id)?.form.requestSubmit(), 250);
+  }
+});
+
+// A browser may keep the page alive for its Back button, and a secret must not be in it then.
+addEventListener("pagehide", () => document.querySelector("dialog[data-secret]")?.remove());
+
+prepare(document);
+watchCharts();

@@ -1,0 +1,126 @@
+"""One-time links into the console."""
+
+import secrets
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from pydantic import Field
+from sqlalchemy import delete, insert
+
+from gateway.core.dates import format_time
+from gateway.core.tokens import digest_of
+from gateway.manage import fields
+from gateway.manage.access import Edit, Permission, changing
+from gateway.manage.callers import Caller, Role
+from gateway.manage.errors import ConflictError, InvalidError
+from gateway.manage.users import (
+    GUEST_PREFIX,
+    RoleName,
+    UserNames,
+    UserView,
+    find_named,
+    store_role,
+    store_user,
+)
+from gateway.manage.views import Time, View
+from gateway.stores.database.console_tables import console_links
+
+if TYPE_CHECKING:
+    from gateway.config import Config
+    from gateway.stores.opening import Stores
+
+LINK_PATH = "/console/link/"
+_LONGEST_LIFE = 7 * 86400
+
+
+class LinkRequest(UserNames):
+    """With an address or a subject the link is for that user, who is added if need be."""
+
+    role: RoleName | None = Field(
+        None, description="A named user gets or keeps this role. With no user it defaults to admin."
+    )
+    expires_in: fields.Duration = Field(
+        default_factory=lambda: 900.0, description="15 minutes unless given; 7 days at most."
+    )
+
+
+class LinkView(View):
+    url: str = Field(description="Signs in whoever uses it first. It is never shown again.")
+    tenant: str
+    role: Role
+    user_id: str | None
+    expires_at: Time
+
+
+@dataclass(frozen=True)
+class Link:
+    secret: str = field(repr=False)
+    tenant: str
+    role: Role
+    user_id: str | None
+    expires_at: float
+
+
+async def create_link(stores: "Stores", caller: Caller, slug: str, request: LinkRequest) -> Link:
+    secret, link_id = secrets.token_urlsafe(32), GUEST_PREFIX + secrets.token_hex(8)
+    async with changing(stores, caller, slug, Permission.OPERATE) as edit:
+        if not 1 <= request.expires_in <= _LONGEST_LIFE:
+            raise InvalidError("a link lasts from 1 second to 7 days", "expires_in")
+        user = await _named_user(edit, request)
+        role = user.role if user else request.role or "admin"
+        link = Link(secret, slug, role, user.id if user else None, edit.now + request.expires_in)
+        expired = (console_links.c.tenant == slug) & (console_links.c.expires_at < edit.now)
+        await edit.conn.execute(delete(console_links).where(expired))
+        await edit.conn.execute(
+            insert(console_links).values(
+                digest=digest_of(secret.encode()),
+                id=link_id,
+                tenant=slug,
+                user_id=link.user_id,
+                guest_role=None if user else role,
+                expires_at=link.expires_at,
+            )
+        )
+        details = {"link_id": link_id, "role": role, "expires_at": format_time(link.expires_at)}
+        whose = {"user_id": user.id, "name": user.name} if user else {}
+        await edit.record("console_link_created", details | whose)
+    return link
+
+
+def console_origin(config: "Config") -> str:
+    """Where browsers reach the admin listener."""
+    admin = config.admin
+    if admin.public_url:
+        return admin.public_url.rstrip("/")
+    if admin.listen is None:
+        raise ConflictError("There is no console to link to, since admin.listen is off.")
+    host = admin.listen.host
+    if host in ("", "0.0.0.0", "::"):
+        host = "localhost"
+    elif ":" in host:
+        host = f"[{host}]"
+    return f"{'https' if admin.tls else 'http'}://{host}:{admin.listen.port}"
+
+
+def link_url(origin: str, secret: str) -> str:
+    return f"{origin.rstrip('/')}{LINK_PATH}{secret}"
+
+
+def link_view(origin: str, link: Link) -> LinkView:
+    return LinkView(
+        url=link_url(origin, link.secret),
+        tenant=link.tenant,
+        role=link.role,
+        user_id=link.user_id,
+        expires_at=format_time(link.expires_at),
+    )
+
+
+async def _named_user(edit: Edit, request: LinkRequest) -> UserView | None:
+    if not (request.email or request.subject):
+        return None
+    if user := await find_named(edit, request):
+        return await store_role(edit, user, request.role or user.role)
+    if request.role is None:
+        raise InvalidError("there is no such user yet; give a role to add them", "role")
+    return await store_user(edit, request, request.role)

@@ -1,0 +1,206 @@
+"""The people who may sign in to a tenant's console."""
+
+import re
+import secrets
+import string
+from collections.abc import Iterable
+from typing import Annotated, Any, get_args
+
+from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
+from sqlalchemy import ColumnElement, Row, delete, insert, or_, select, update
+
+from gateway.core.dates import format_time
+from gateway.manage import fields
+from gateway.manage.access import Access, Context, Edit, Permission, changing, reading
+from gateway.manage.callers import Role, UserCaller
+from gateway.manage.errors import ConflictError, ForbiddenError, InvalidError, NotFoundError
+from gateway.manage.models import PageQuery
+from gateway.manage.pages import Page, cursor_number, page_of
+from gateway.manage.views import Time, View
+from gateway.stores.database.console_tables import users
+from gateway.stores.database.schema import tokens
+
+GUEST_PREFIX = "link_"
+"""Starts the id of someone who came in by a link that named no user."""
+
+_EMAIL = re.compile(r"[^\s@<>,;]+@[^\s@<>,;]+")
+_ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
+
+
+def fold_email(address: str) -> str:
+    """`lower` would turn the Kelvin sign into `k`, and so one person's address into another's."""
+    return address.translate(_ASCII_LOWER)
+
+
+def _email(text: str) -> str:
+    if not (_EMAIL.fullmatch(text) and text.isprintable()):
+        raise ValueError("write one address, as in name@example.com")
+    return fold_email(text)
+
+
+def _role(value: object) -> object:
+    if isinstance(value, str) and value.strip().lower() in get_args(Role):
+        return value.strip().lower()
+    raise ValueError("choose admin, member or viewer")
+
+
+Email = Annotated[
+    fields.Line,
+    AfterValidator(_email),
+    WithJsonSchema({"type": "string", "format": "email", "examples": ["admin@example.com"]}),
+]
+RoleName = Annotated[Role, BeforeValidator(_role)]
+
+
+class UserNames(fields.Model):
+    email: Email | None = Field(None, description="Matches an address that the provider verified.")
+    subject: fields.Line | None = Field(
+        None, description="The provider's `sub`. When it is set, the address is only a label."
+    )
+
+
+class UserCreate(UserNames):
+    """Give an address, a subject or both."""
+
+    role: RoleName = Field("member")
+
+
+class RoleChange(fields.Model):
+    role: RoleName
+
+
+class UserView(View):
+    id: str
+    tenant: str
+    email: str | None
+    subject: str | None
+    role: Role
+    created_at: Time
+    created_by: str
+    last_sign_in_at: Time | None
+
+    @property
+    def name(self) -> str:
+        return self.email or self.subject or self.id
+
+
+async def add_user(context: Context, slug: str, request: UserCreate) -> UserView:
+    async with changing(context.stores, context.caller, slug, Permission.MANAGE_USERS) as edit:
+        return await store_user(edit, request, request.role)
+
+
+async def list_users(context: Context, slug: str, query: PageQuery) -> Page[UserView]:
+    """Oldest first."""
+    wanted = select(users).filter_by(tenant=slug).order_by(users.c.number).limit(query.limit + 1)
+    async with reading(context.stores, context.caller, slug, Permission.MANAGE_USERS) as access:
+        if query.cursor:
+            wanted = wanted.where(users.c.number > cursor_number(query.cursor))
+        rows = (await access.conn.execute(wanted)).all()
+    return page_of(rows, query.limit, _view, lambda row: row.number)
+
+
+async def get_user(context: Context, slug: str, reference: str) -> UserView:
+    async with reading(context.stores, context.caller, slug, Permission.MANAGE_USERS) as access:
+        return await _find(access, reference)
+
+
+async def change_role(context: Context, slug: str, reference: str, request: RoleChange) -> UserView:
+    async with changing(context.stores, context.caller, slug, Permission.MANAGE_USERS) as edit:
+        return await store_role(edit, await _find_other(edit, reference), request.role)
+
+
+async def remove_user(context: Context, slug: str, reference: str) -> UserView:
+    """Their sessions and links go with their row. Their tokens stay."""
+    async with changing(context.stores, context.caller, slug, Permission.MANAGE_USERS) as edit:
+        user = await _find_other(edit, reference)
+        await edit.conn.execute(delete(users).filter_by(id=user.id))
+        await edit.record("user_removed", _details(user))
+    return user
+
+
+async def names_of(context: Context, slug: str, ids: Iterable[str]) -> dict[str, str]:
+    """What to call the users and tokens with these ids, as far as they still exist."""
+    wanted = set(ids)
+    async with reading(context.stores, context.caller, slug, Permission.READ_TOKENS) as access:
+        people = await _matching(access, users.c.id.in_(wanted))
+        named = select(tokens.c.id, tokens.c.name, tokens.c.tenant, tokens.c.owner)
+        rows = await access.conn.execute(named.where(tokens.c.id.in_(wanted)))
+        seen = [r for r in rows if r.tenant == slug and access.own_only in (None, r.owner)]
+    return {user.id: user.name for user in people} | {row.id: row.name for row in seen}
+
+
+async def find_named(access: Access, names: UserNames) -> UserView | None:
+    """A subject is the firmer name, so with one given the address is not looked at."""
+    named = users.c.subject == names.subject if names.subject else users.c.email == names.email
+    return next(iter(await _matching(access, named)), None)
+
+
+async def store_user(edit: Edit, names: UserNames, role: Role) -> UserView:
+    given = {"email": names.email, "subject": names.subject}
+    if not any(given.values()):
+        raise InvalidError("give an email address, or the provider's subject", "email")
+    for field, value in given.items():
+        if value and await _matching(edit, users.c[field] == value):
+            raise ConflictError(f"there is already a user {value}", field)
+    row = given | {
+        "id": f"usr_{secrets.token_hex(8)}",
+        "tenant": edit.tenant.slug,
+        "role": role,
+        "created_at": edit.now,
+        "created_by": edit.caller.actor,
+    }
+    user = _view((await edit.conn.execute(insert(users).values(row).returning(users))).one())
+    await edit.record("user_added", _details(user))
+    return user
+
+
+async def store_role(edit: Edit, user: UserView, role: Role) -> UserView:
+    changed = user.model_copy(update={"role": role})
+    if role != user.role:
+        await edit.conn.execute(update(users).filter_by(id=user.id).values(role=role))
+        steps = {"before": {"role": user.role}, "after": {"role": role}}
+        await edit.record("user_updated", _details(changed) | steps)
+    return changed
+
+
+async def _find(access: Access, reference: str) -> UserView:
+    """By id, address or subject."""
+    found = []
+    if reference.isprintable():
+        named = or_(
+            users.c.id == reference,
+            users.c.email == fold_email(reference),
+            users.c.subject == reference,
+        )
+        found = await _matching(access, named)
+    if not found:
+        raise NotFoundError(f"The tenant '{access.tenant.slug}' has no such user.")
+    exact = [user for user in found if user.id == reference] or found
+    if len(exact) > 1:
+        raise ConflictError(f"That names two users. Give an id: {exact[0].id} or {exact[1].id}.")
+    return exact[0]
+
+
+async def _find_other(edit: Edit, reference: str) -> UserView:
+    """No admin can lock themselves out, so the console never leaves a tenant without one."""
+    user = await _find(edit, reference)
+    if isinstance(edit.caller, UserCaller) and edit.caller.id == user.id:
+        raise ForbiddenError("Ask another admin to change your own access.")
+    return user
+
+
+async def _matching(access: Access, condition: ColumnElement[bool]) -> list[UserView]:
+    wanted = select(users).where(users.c.tenant == access.tenant.slug, condition)
+    return [_view(row) for row in await access.conn.execute(wanted)]
+
+
+def _details(user: UserView) -> dict[str, object]:
+    return {"user_id": user.id, "name": user.name, "role": user.role}
+
+
+def _view(row: Row[*tuple[Any, ...]]) -> UserView:
+    times = {
+        "created_at": format_time(row.created_at),
+        "last_sign_in_at": row.last_sign_in_at and format_time(row.last_sign_in_at),
+    }
+    return UserView(**row._asdict() | times)

@@ -8,7 +8,19 @@ from typing import Annotated
 
 import typer
 
-from gateway.cli import audit, console_link, demo, doctor, migrate, serve, tenant, token, user
+from gateway.cli import (
+    audit,
+    check,
+    console_link,
+    demo,
+    doctor,
+    init,
+    migrate,
+    serve,
+    tenant,
+    token,
+    user,
+)
 from gateway.cli.options import ConfigOption
 from gateway.cli.output import note
 from gateway.core.failures import GatewayError
@@ -25,6 +37,8 @@ app = typer.Typer(
 
 app.command()(demo.demo)
 app.command()(serve.serve)
+app.command()(init.init)
+app.command()(check.check)
 app.command()(migrate.migrate)
 app.command()(doctor.doctor)
 app.add_typer(tenant.app, name="tenant")

@@ -209,7 +209,7 @@ class _Builder:
             if not isinstance(key, str):
                 raise UnreadableError("a key must be plain text", _line(event))
             if key == "<<" and not getattr(event, "style", None):
-                sources = value if isinstance(value, Items) else [value]
+                sources: list[Any] = value if isinstance(value, Items) else [value]
                 if not all(isinstance(source, Keys) for source in sources):
                     raise UnreadableError("<< takes a mapping or a list of them", _line(event))
                 merged += sources

@@ -10,7 +10,7 @@ from gateway.config.documents import Place, line_of
 from gateway.core.failures import UsageError
 from gateway.core.tokens import mask_tokens
 
-_MOST_SHOWN = 100
+MOST_SHOWN = 100
 _SHORTEST_SECRET = 8
 # Long runs of letters and digits are how secrets look, and how names do not.
 _HARMLESS_NAME = re.compile(r"(?!.*[A-Za-z0-9]{20})[\w.:/-]{1,40}")
@@ -31,9 +31,9 @@ class ConfigError(UsageError):
     def __init__(self, problems: Iterable[Problem], watched_files: Iterable[Path] = ()) -> None:
         self.problems = tuple(problems)
         self.watched_files = tuple(watched_files)
-        lines = [str(problem) for problem in self.problems[:_MOST_SHOWN]]
-        if len(self.problems) > _MOST_SHOWN:
-            lines.append(f"... and {len(self.problems) - _MOST_SHOWN} more")
+        lines = [str(problem) for problem in self.problems[:MOST_SHOWN]]
+        if len(self.problems) > MOST_SHOWN:
+            lines.append(f"... and {len(self.problems) - MOST_SHOWN} more")
         if len(lines) > 1:
             lines.insert(0, f"The config has {len(self.problems)} errors.")
         super().__init__("\n".join(lines))

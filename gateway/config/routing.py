@@ -1,14 +1,25 @@
 """From the routes as written to the rules that the route table is built from."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
+from gateway.config.described_routes import expand
 from gateway.config.documents import Place
-from gateway.config.problems import Findings, suggestion
+from gateway.config.openapi import read_description
+from gateway.config.problems import MOST_SHOWN, Findings, suggestion
+from gateway.config.references import DescriptionError, References
 from gateway.config.route_settings import EVERY_METHOD, RouteSettings
 from gateway.config.settings import Settings
+from gateway.config.ties import check_ties
 from gateway.core.patterns import ANY_HOST, parse_host, parse_path
 from gateway.core.rules import Route, Rule
-from gateway.core.scopes import NO_NEEDS, UPGRADE, ScopePolicy, policy_by_method, same_for_all
+from gateway.core.scopes import (
+    BUILT_IN_SCOPES,
+    NO_NEEDS,
+    UPGRADE,
+    ScopePolicy,
+    policy_by_method,
+    same_for_all,
+)
 
 _COMMON_METHODS = (
     *("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "CONNECT", "QUERY"),
@@ -19,7 +30,48 @@ _COMMON_METHODS = (
 _NEEDS_A_TOKEN = ("scopes", "query_token", "openapi")
 
 
-def compile_route(written: RouteSettings, settings: Settings) -> Rule:
+def compile_routes(
+    routes: Mapping[int, RouteSettings],
+    settings: Settings,
+    upstream_names: Collection[str],
+    scope_names: Collection[str],
+    findings: Findings,
+) -> tuple[dict[Rule, Place], dict[str, str]]:
+    """The rules with where each was written, and every scope with its description."""
+    rules: dict[Rule, Place] = {}
+    scopes = {**BUILT_IN_SCOPES} | {name: BUILT_IN_SCOPES.get(name, "") for name in scope_names}
+    references = References(findings.files)
+    all_scopes_known = True
+    for index, written in routes.items():
+        place = ("routes", index)
+        is_whole = not findings.is_faulty(*place)
+        if upstream_names:
+            where: Place = (*place, "upstream")
+            _check_declared(written.upstream, "upstreams", upstream_names, where, findings)
+        compiled = [_compile_route(written, settings)]
+        _check_route(written, compiled[0], place, findings)
+        if written.openapi:
+            try:
+                description = read_description(written.openapi, references)
+            except DescriptionError as error:
+                findings.error((*place, "openapi"), str(error))
+                all_scopes_known = False
+                continue
+            scopes |= {
+                name: text for name, text in description.scopes.items() if not scopes.get(name)
+            }
+            compiled = expand(written, compiled[0], description, (*place, "openapi"), findings)
+        # A route that has lost a bad `host` or `methods` would seem to tie with its neighbours.
+        if is_whole:
+            rules |= dict.fromkeys(compiled, place)
+    scopes |= {name: text for name, text in settings.scopes.items() if text}
+    for where, scope in _scopes_used(routes, settings) if all_scopes_known else ():
+        _check_declared(scope, "scopes", scopes, where, findings)
+    check_ties(rules, findings)
+    return rules, scopes
+
+
+def _compile_route(written: RouteSettings, settings: Settings) -> Rule:
     upstream = settings.upstreams.get(written.upstream)
     route = Route(
         name=written.name or written.path,
@@ -55,7 +107,7 @@ def _scope_policy(written: RouteSettings, settings: Settings) -> ScopePolicy:
     return policy_by_method(mapped, frozenset(defaults.read), frozenset(defaults.write))
 
 
-def check_route(written: RouteSettings, rule: Rule, place: Place, findings: Findings) -> None:
+def _check_route(written: RouteSettings, rule: Rule, place: Place, findings: Findings) -> None:
     """Keys that are each valid, but make no sense together."""
     if written.strip_prefix:
         shape, rest = parse_path(written.strip_prefix).shape
@@ -81,14 +133,25 @@ def check_route(written: RouteSettings, rule: Rule, place: Place, findings: Find
                 findings.error((*place, key), f"unknown method {findings.quoted(method)}{nearest}")
 
 
-def check_scopes_exist(
-    used: Mapping[Place, Collection[str]], declared: Collection[str], findings: Findings
-) -> None:
-    for place, scopes in used.items():
+def _scopes_used(
+    routes: Mapping[int, RouteSettings], settings: Settings
+) -> Iterator[tuple[Place, str]]:
+    for kind, scopes in settings.default_scopes:
         for scope in scopes:
-            if scope not in declared:
-                nearest = suggestion(scope, declared)
-                findings.error(
-                    place,
-                    f"the scope {findings.quoted(scope)} is not declared in `scopes`{nearest}",
-                )
+            yield ("default_scopes", kind), scope
+    for index, route in routes.items():
+        for method, scopes in (route.scopes or {}).items():
+            place: Place = ("routes", index, "scopes")
+            if method != EVERY_METHOD:
+                place += (method,)
+            for scope in scopes:
+                yield place, scope
+
+
+def _check_declared(
+    name: str, section: str, declared: Collection[str], place: Place, findings: Findings
+) -> None:
+    if name not in declared:
+        # Looking for the nearest of many names is slow, and only the first errors are shown.
+        nearest = suggestion(name, declared) if len(findings.errors) < MOST_SHOWN else ""
+        findings.error(place, f"{findings.quoted(name)} is not declared in `{section}`{nearest}")

@@ -95,7 +95,8 @@ def redis_url(text: str) -> str:
 def passwords_in(text: str) -> list[str]:
     url = urlsplit(text)
     user, _, password = url.netloc.rpartition("@")[0].partition(":")
-    found = [password or (user if url.scheme.startswith("http") else "")]
+    # A lone name is the secret in a Sentry or a Redis URL.
+    found = [password or ("" if url.scheme.startswith("postgres") else user)]
     found += [value for name, value in parse_qsl(url.query) if "password" in name]
     return [spelling for secret in found if secret for spelling in (secret, unquote(secret))]
 

@@ -165,7 +165,7 @@ class RouteTable:
         if len(candidates) > 1:
             candidates.sort(key=lambda endpoint: endpoint.rank, reverse=True)
         best: list[_Found] = []
-        better = []
+        better: list[_Found] = []
         for endpoint in candidates:
             if best and endpoint.rank < best[0].endpoint.rank:
                 break

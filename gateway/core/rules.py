@@ -68,7 +68,7 @@ class Endpoint:
             for rule in peers:
                 if rule.methods is None:
                     self.by_method, self.other_methods = {}, rule
-            listed = {method: rule for rule in peers for method in rule.methods or ()}
+            listed = {method: rule for rule in reversed(peers) for method in rule.methods or ()}
             if "GET" in listed:
                 listed.setdefault("HEAD", listed["GET"])
             self.by_method |= listed

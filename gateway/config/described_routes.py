@@ -1,0 +1,58 @@
+"""A route with `openapi:` becomes one rule for each path of its description."""
+
+from dataclasses import replace
+
+from gateway.config.documents import Place
+from gateway.config.openapi import Description, Security, as_route_path
+from gateway.config.problems import Findings
+from gateway.config.route_settings import EVERY_METHOD, RouteSettings
+from gateway.core.patterns import parse_path
+from gateway.core.rules import Rule
+from gateway.core.scopes import Needs, ScopePolicy
+
+
+def expand(
+    written: RouteSettings, base: Rule, description: Description, place: Place, findings: Findings
+) -> list[Rule]:
+    prefix = written.path.removesuffix("/").removesuffix("/**")
+    # Without this, a path that the description lacks would fall through to a wider route.
+    rules = [replace(base, path=parse_path(f"{prefix}/**"), methods=frozenset(), described=True)]
+    for fault in description.faults:
+        findings.error(place, fault)
+    for path, operations in description.paths.items():
+        try:
+            if not path.startswith("/"):
+                raise ValueError("a path starts with '/'")
+            pattern = parse_path(prefix + as_route_path(path))
+        except ValueError as error:
+            findings.error(place, f"{path}: {error}")
+            continue
+        by_method = {
+            method: _needs(security, method, written, base.scopes)
+            for method, security in operations.items()
+            if base.methods is None or _named_by(method) & base.methods
+        }
+        methods = frozenset(by_method)
+        if "GET" in by_method:
+            by_method.setdefault("HEAD", by_method["GET"])
+        rule = replace(
+            base,
+            route=replace(base.route, name=written.name or pattern.text),
+            path=pattern,
+            scopes=base.scopes._replace(by_method=by_method),
+            methods=methods,
+            described=True,
+        )
+        rules.append(rule)
+    return rules
+
+
+def _named_by(method: str) -> set[str]:
+    return {"GET", "HEAD"} if method == "HEAD" else {method}
+
+
+def _needs(security: Security, method: str, written: RouteSettings, policy: ScopePolicy) -> Needs:
+    """Scopes that the route itself names are added. Defaults fill in where nothing is named."""
+    (of_route,) = policy.needs(method)
+    named = {EVERY_METHOD, *_named_by(method)} & set(written.scopes or ())
+    return tuple(dict.fromkeys(own | of_route if named or not own else own for own in security))

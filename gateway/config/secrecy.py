@@ -1,0 +1,30 @@
+"""Which texts in a config must never be shown."""
+
+from gateway.config.problems import Findings
+from gateway.config.settings import Settings
+from gateway.config.urls import passwords_in
+
+_CREDENTIAL_WORDS = ("auth", "cookie", "credential", "key", "pass", "secret", "signature", "token")
+
+
+def secrets_in(settings: Settings, findings: Findings) -> tuple[str, ...]:
+    admin, jwt = settings.admin, settings.auth.jwt
+    texts = [
+        admin.token,
+        admin.oidc and admin.oidc.client_secret,
+        settings.verify and settings.verify.hmac_secret,
+        jwt and jwt.secret,
+        settings.audit.s3.secret_access_key,
+        settings.sentry.dsn,
+    ]
+    for url in (settings.database, settings.redis, settings.sentry.dsn):
+        texts += passwords_in(url or "")
+    for upstream in settings.upstreams.values():
+        for name, value in upstream.headers.items():
+            filled = [text for text in findings.substitutions if text in value]
+            if filled or any(word in name.lower() for word in _CREDENTIAL_WORDS):
+                texts += value, value.rpartition(" ")[2], *filled
+    texts += [
+        text for text, origin in findings.substitutions.items() if origin.startswith("${file:")
+    ]
+    return tuple(dict.fromkeys(text for text in texts if isinstance(text, str) and text))

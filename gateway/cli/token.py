@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
 
 import typer
 
+from gateway.cli import token_files
 from gateway.cli.managing import (
     AllowIpOption,
     QuotaOption,
@@ -278,6 +279,10 @@ def delete(
     else:
         print(f"Deleted {token_id}.")
     warn_if_missed(deleted.reached)
+
+
+app.command("import")(token_files.import_)
+app.command()(token_files.scan)
 
 
 def _on_token(

@@ -18,7 +18,9 @@ from gateway.stores.database.schema import tokens
 MOST_SCANNED = 5000
 """Among more tokens than this, a search matches only what an index can find."""
 
-_ID = re.compile("[A-Za-z0-9_-]{1,40}")
+ID_SHAPE = re.compile("[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
+"""Wider than our own ids, since an imported token keeps the one that it had."""
+
 _BY_NAME = "n"
 _LAST_CHARACTER = "\U0010ffff"
 
@@ -33,7 +35,7 @@ async def get_token(context: Context, slug: str, token_id: str) -> Token:
 async def find_token(access: Access, token_id: str) -> Token:
     """One of the tokens that this caller may know of."""
     token = None
-    if _ID.fullmatch(token_id):
+    if ID_SHAPE.fullmatch(token_id):
         token = await read_token(access.conn, tokens.c.id == token_id, *_visible(access))
     if token is None:
         raise _no_token(token_id) if isinstance(access.caller, Operator) else NotFoundError()
@@ -42,7 +44,7 @@ async def find_token(access: Access, token_id: str) -> Token:
 
 async def tenant_of_token(db: Database, token_id: str) -> str:
     """For the operator, who names a token by its id alone."""
-    if _ID.fullmatch(token_id):
+    if ID_SHAPE.fullmatch(token_id):
         async with db.reading() as conn:
             if slug := await conn.scalar(select(tokens.c.tenant).where(tokens.c.id == token_id)):
                 return str(slug)

@@ -49,7 +49,9 @@ class TokenRotation(Model):
 
 
 class TokenRevocation(Model):
-    cascade: StrictBool = Field(False, description="Also the tokens that it made, and theirs.")
+    cascade: StrictBool = Field(
+        default=False, description="Also the tokens that it made, and theirs."
+    )
 
 
 class RevokeAll(Model):
@@ -83,19 +85,23 @@ class TenantUpdate(_TenantFields):
 
 
 class PageQuery(Model):
-    cursor: fields.Text | None = Field(None, description="The `next` of the page before.")
-    limit: int = Field(50, ge=1, le=LARGEST_PAGE)
+    cursor: fields.Text | None = Field(default=None, description="The `next` of the page before.")
+    limit: int = Field(default=50, ge=1, le=LARGEST_PAGE)
 
 
 class TokenQuery(PageQuery):
-    search: fields.Text | None = Field(None, description="Part of a name, owner, prefix or id.")
+    search: fields.Text | None = Field(
+        default=None, description="Part of a name, owner, prefix or id."
+    )
     status: Status | None = None
     owner: fields.Line | None = None
-    expires_before: fields.FutureTime | None = Field(None, description="A date or a duration.")
+    expires_before: fields.FutureTime | None = Field(
+        default=None, description="A date or a duration."
+    )
 
 
 class EventQuery(PageQuery):
     token_id: fields.Line | None = None
-    event: fields.Line | None = Field(None, description="Such as `token_revoked`.")
-    since: fields.PastTime | None = Field(None, description="A date, or how long ago.")
-    until: fields.PastTime | None = Field(None, description="A date, or how long ago.")
+    event: fields.Line | None = Field(default=None, description="Such as `token_revoked`.")
+    since: fields.PastTime | None = Field(default=None, description="A date, or how long ago.")
+    until: fields.PastTime | None = Field(default=None, description="A date, or how long ago.")

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 from sqlalchemy import insert, select
 from sqlalchemy.exc import IntegrityError
+from sqlalchemy.ext.asyncio import AsyncConnection
 
 from gateway.core.records import API_ACCESS_FLAG, Tenant
 from gateway.manage.access import Context, Edit, Permission, authorize, changing
 from gateway.manage.bounds import require_declared
-from gateway.manage.callers import Operator
+from gateway.manage.callers import Caller, Operator
 from gateway.manage.errors import ConflictError, ForbiddenError, InvalidError
 from gateway.manage.fields import MOST_ENTRIES
 from gateway.manage.models import PageQuery, TenantCreate, TenantUpdate
@@ -26,21 +27,26 @@ class TenantChanged:
 
 
 async def create_tenant(context: Context, request: TenantCreate) -> TenantChanged:
-    _require_operator(context)
-    now = time.time()
-    tenant = _with_fields(context, Tenant(request.slug, created_at=now), request)
-    row = {"slug": tenant.slug, "settings": encode_settings(tenant), "created_at": now}
+    require_operator(context)
+    tenant = _with_fields(context, Tenant(request.slug), request)
     async with context.stores.database.transaction() as conn:
-        try:
-            await conn.execute(insert(tenants), row | {"version": 0, "sequence": 0})
-        except IntegrityError:
-            raise ConflictError(f"the tenant '{tenant.slug}' exists already", "slug") from None
-        edit = Edit(conn, context.caller, tenant, now)
-        await edit.record("tenant_created", settings_document(tenant))
-        edit.touch()
-        change = await edit.conclude()
+        change = await (await add_tenant(conn, context.caller, tenant)).conclude()
     assert change is not None
     return TenantChanged(change.tenant, await context.stores.cache.publish(change))
+
+
+async def add_tenant(conn: AsyncConnection, caller: Caller, tenant: Tenant) -> Edit:
+    """Gives an edit of the new tenant, for the caller to conclude."""
+    now = time.time()
+    row = {"slug": tenant.slug, "settings": encode_settings(tenant), "created_at": now}
+    try:
+        await conn.execute(insert(tenants), row | {"version": 0, "sequence": 0})
+    except IntegrityError:
+        raise ConflictError(f"the tenant '{tenant.slug}' exists already", "slug") from None
+    edit = Edit(conn, caller, replace(tenant, created_at=now), now)
+    await edit.record("tenant_created", settings_document(tenant))
+    edit.touch()
+    return edit
 
 
 async def update_tenant(context: Context, slug: str, request: TenantUpdate) -> TenantChanged:
@@ -58,7 +64,7 @@ async def get_tenant(context: Context, slug: str) -> Tenant:
 
 
 async def list_tenants(context: Context, query: PageQuery) -> Page[Tenant]:
-    _require_operator(context)
+    require_operator(context)
     ordered = select(tenants).order_by(tenants.c.slug).limit(query.limit + 1)
     if query.cursor:
         ordered = ordered.where(tenants.c.slug > query.cursor)
@@ -67,7 +73,7 @@ async def list_tenants(context: Context, query: PageQuery) -> Page[Tenant]:
     return page_of(rows, query.limit, decode_tenant, lambda row: row.slug)
 
 
-def _require_operator(context: Context) -> None:
+def require_operator(context: Context) -> None:
     if not isinstance(context.caller, Operator):
         raise ForbiddenError("Only the operator may do this.")
 

@@ -88,12 +88,13 @@ class EventView(View):
 
 
 def tenant_view(tenant: Tenant) -> TenantView:
-    flags = {API_ACCESS_FLAG: False} | dict.fromkeys(sorted(tenant.flags), True)
+    settings = settings_document(tenant)
+    settings["flags"] = {API_ACCESS_FLAG: False} | dict.fromkeys(settings["flags"], True)
     return TenantView(
         slug=tenant.slug,
         enabled=tenant.enabled,
         created_at=format_time(tenant.created_at),
-        **settings_document(tenant) | {"flags": flags},
+        **settings,
     )
 
 

@@ -15,7 +15,7 @@ from gateway.manage.access import SCOPE_FOR, Permission
 from gateway.manage.views import View
 
 Json = dict[str, Any]
-Schemas = Mapping[tuple[type[BaseModel], JsonSchemaMode], Json]
+Schemas = Mapping[tuple[Any, JsonSchemaMode], Json]
 
 _REFUSALS = {
     400: "The request is malformed.",

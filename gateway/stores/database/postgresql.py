@@ -31,7 +31,7 @@ _POOLER_REFUSALS = {"authentication failed": "28", "no such user": "28", "no suc
 _URL_FORM = "write it as postgresql://user:password@host:5432/name, with symbols percent-encoded"
 
 
-class _Connection(asyncpg.Connection):  # type: ignore[type-arg]
+class _Connection(asyncpg.Connection):
     async def close(self, *, timeout: float | None = None) -> None:
         # The polite close waits for the server, which a hung one makes for ever.
         self.terminate()

@@ -1,0 +1,116 @@
+"""Tells CSV, JSON and Kong files apart by what is in them, whatever they are called."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from gateway.config.documents import Items, UnreadableError, parse_yaml, read_text
+from gateway.manage.importing.delimited import read_delimited
+from gateway.manage.importing.entries import Source, UnusableFileError
+from gateway.manage.importing.kong import is_kong, read_kong
+
+LARGEST_FILE = 32 * 1024 * 1024
+_MOST_YAML_VALUES = 2_000_000
+_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_JSON_START = re.compile(r'\s*(?:\{\s*["}]|\[\s*[{\]])')
+_YAML_KEY = re.compile(r"""(?:^|[\r{])["']?(?:_format_version|consumers|tokens)["']? *:""", re.M)
+_SPACE = re.compile(r"\s*")
+_NO_HEADER = (
+    "No header row was found. A CSV file needs the columns tenant, name, and token or sha256; "
+    "JSON is a list of objects with those keys; a Kong file has consumers."
+)
+
+
+def read_source(path: Path, tenant: str | None) -> Source:
+    try:
+        text, warnings = _decode(path)
+        source = _read(text.removesuffix("\x1a"), path.suffix.lower(), tenant)
+    except UnreadableError as error:
+        place = f"line {error.line}" if error.line else path
+        raise UnusableFileError([f"{place}: {error}."]) from None
+    source.warnings += warnings
+    if not source.entries:
+        raise UnusableFileError(["The file holds no tokens.", *source.warnings])
+    return source
+
+
+def _decode(path: Path) -> tuple[str, list[str]]:
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(4) in _SPREADSHEETS:
+                raise UnreadableError("this is a workbook or an archive; save the sheet as CSV")
+    try:
+        return read_text(path, LARGEST_FILE, allow_pipe=True), []
+    except UnreadableError as error:
+        if error.line is None or not path.is_file():
+            raise
+    # What Excel calls plain CSV. Keys are ASCII, so only a name could be misread.
+    text = path.read_bytes().decode("cp1252", "replace")
+    return text, ["The file is not UTF-8, and was read as Windows-1252. Check names with accents."]
+
+
+def _read(text: str, suffix: str, tenant: str | None) -> Source:
+    if _JSON_START.match(text):
+        document = _parse_json(text)
+    elif suffix in (".yaml", ".yml") or _YAML_KEY.search(text):
+        document = _parse_yaml(text)
+    elif suffix in (".json", ".jsonl"):
+        document = _parse_json(text)
+    elif source := read_delimited(text):
+        return source
+    else:
+        raise UnusableFileError([_NO_HEADER])
+    return read_kong(document, tenant) if is_kong(document) else _read_records(document)
+
+
+def _parse_yaml(text: str) -> Any:
+    document = parse_yaml(text, _MOST_YAML_VALUES)
+    for key, _, line in document.repeats:
+        raise UnreadableError(f"{key[:40]!r} is given twice", line)
+    return document.root
+
+
+def _parse_json(text: str) -> Any:
+    """One value, or one on each line. Numbers stay as written, since a key may be all digits."""
+    decoder = json.JSONDecoder(object_pairs_hook=_object, parse_int=str, parse_float=str)
+    values, at = [], 0
+    try:
+        while (at := _SPACE.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+            value, at = decoder.raw_decode(text, at)
+            values.append(value)
+    except json.JSONDecodeError as error:
+        raise UnreadableError(f"not valid JSON: {error.msg}", error.lineno) from None
+    except RecursionError:
+        raise UnreadableError("the JSON is nested too deeply") from None
+    return values[0] if len(values) == 1 else values
+
+
+def _object(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    if len(values := dict(pairs)) < len(pairs):
+        raise UnreadableError("an object has the same key twice")
+    return values
+
+
+def _read_records(document: Any) -> Source:
+    if isinstance(document, dict):
+        lists = [document[key] for key in ("tokens", "items", "data") if key in document]
+        document = lists[0] if len(lists) == 1 else [document]
+    if not isinstance(document, list):
+        raise UnusableFileError([_NO_HEADER])
+    source = Source()
+    layouts: dict[tuple[str, ...], list[str | None]] = {}
+    for at, record in enumerate(document):
+        place = f"line {document.lines[at]}" if isinstance(document, Items) else f"entry {at + 1}"
+        if not isinstance(record, dict):
+            raise UnusableFileError([f"{place}: this is not an object."])
+        if (keys := tuple(record)) not in layouts:
+            layouts[keys] = source.columns(keys, place)
+        values = {
+            column: value.strip() if isinstance(value, str) else value
+            for column, value in zip(layouts[keys], record.values(), strict=True)
+            if column and value != "" and (value is not None or column == "expires_at")
+        }
+        if values:
+            source.add(place, values)
+    return source

@@ -109,7 +109,9 @@ async def _populate(config: Config, operator: Operator) -> tuple[str, str, str]:
             await create_token(context, TENANT, parse(TokenCreate, {"name": name, "rate": rate}))
             for name, rate in (("Try me", f"{CALLS_A_MINUTE}/minute"), ("Sample sync", "30/minute"))
         ]
-        link = await create_link(stores, operator, TENANT, LinkRequest(role="admin"))
+        link = await create_link(
+            stores, operator, TENANT, parse(LinkRequest, {"expires_in": "24h"})
+        )
     return own.secret, busy.secret, link.secret
 
 

@@ -62,6 +62,7 @@ class Worker:
         parts.push_async_callback(self._audit.close, _DELIVERY_WAIT)
         self._proxy = Proxy(config, stores, self._directory, self._audit.spool)
         await self._proxy.start()
+        parts.callback(self._proxy.gate.callers.close)
 
     async def _start_listeners(self) -> None:
         contexts = {name: tls.context for name, tls in self._tls.items()}

@@ -7,7 +7,12 @@ from gateway.config import Config
 from gateway.config.route_settings import UpstreamConfig
 from gateway.core.scrub import Scrubber
 from gateway.proxy.upstreams import probe
-from gateway.server.doctor.files import check_certificates, check_data_dir, check_spool
+from gateway.server.doctor.files import (
+    check_archive,
+    check_certificates,
+    check_data_dir,
+    check_spool,
+)
 from gateway.server.doctor.findings import Finding, error, ok, warning
 from gateway.server.doctor.risks import check_settings
 from gateway.server.doctor.stores import check_database, check_redis
@@ -21,6 +26,7 @@ async def examine(config: Config) -> list[Finding]:
         remote = await asyncio.gather(
             check_database(stores.database, config.data_dir),
             check_redis(stores.redis),
+            asyncio.to_thread(check_archive, config),
             *(_check_upstream(name, upstream) for name, upstream in config.upstreams.items()),
         )
     now = time.time()

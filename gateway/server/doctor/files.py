@@ -1,10 +1,13 @@
-"""Checks of what is on this machine's disk: the data folder, the spool and the certificates."""
+"""Checks of files: the data folder, the archive, the spool and the certificates."""
 
 import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+from gateway.audit.archive.files import ROOT
+from gateway.audit.archive.settings import ArchiveSettings
+from gateway.audit.archive.storage import open_storage
 from gateway.audit.segments import (
     REJECTED,
     FolderLock,
@@ -35,6 +38,22 @@ def check_data_dir(config: Config) -> Iterator[Finding]:
         yield warning("data_dir", message, "Free some space, or lower audit.spool_max.")
     else:
         yield ok("data_dir", f"{folder} has {free // _MIB} MiB free.")
+
+
+def check_archive(config: Config) -> list[Finding]:
+    """Blocks. It only reads, so a bucket that refuses writes shows first in the archive job."""
+    if config.audit.archive is None:
+        message = "No archive is set, so audit rows never leave the database."
+        remedy = "Set audit.archive to s3://bucket/prefix, or to a folder that all nodes share."
+        return [warning("archive", message, remedy)]
+    try:
+        storage = open_storage(ArchiveSettings.of(config.audit))
+        # Unlike a read, a listing tells a missing bucket from a missing file.
+        state = "holds files" if any(storage.list_keys(ROOT)) else "holds no file yet"
+    except GatewayError as failure:
+        remedy = "Rows stay in the database until audit.archive and audit.s3 are right."
+        return [error("archive", str(failure), remedy)]
+    return [ok("archive", f"{storage.label} {state}.")]
 
 
 def check_spool(config: Config) -> Iterator[Finding]:

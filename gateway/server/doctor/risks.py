@@ -23,12 +23,6 @@ def check_settings(config: Config) -> Iterator[Finding]:
 
 def _risks(config: Config) -> Iterator[tuple[object, str, str, str]]:
     yield (
-        config.audit.archive is None,
-        "archive",
-        "No archive is set, so audit rows never leave the database.",
-        "Set audit.archive to s3://bucket/prefix, or to a folder that all nodes share.",
-    )
-    yield (
         config.audit.on_full == "drop",
         "audit",
         "A full spool will drop audit rows.",

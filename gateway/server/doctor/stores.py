@@ -23,7 +23,7 @@ async def check_database(database: Database, data_dir: Path) -> list[Finding]:
     embedded = database.dialect == "sqlite"
     if embedded and not (data_dir / FILE_NAME).exists():
         return [ok("database", f"{database.label} will be made on first use.")]
-    findings = []
+    findings: list[Finding] = []
     try:
         revision = await database.revision()
         findings += ok("database", f"{database.label} answers."), _judge_schema(revision)
@@ -65,9 +65,7 @@ async def _time_of(database: Database) -> float:
 
 async def check_redis(redis: "RedisClient | None") -> list[Finding]:
     if redis is None:
-        return [
-            ok("redis", "Not used. Limits are counted in the process, and start afresh with it.")
-        ]
+        return [ok("redis", "Not used. Limits are counted in memory, and reset at a restart.")]
     try:
         await redis.verify()
         findings = [ok("redis", f"{redis.label} answers."), await _check_clock("Redis", redis.time)]

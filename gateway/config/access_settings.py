@@ -79,6 +79,7 @@ class Jwt(Section):
     tenant_claim: Line = setting("org", "The claim that holds the tenant's slug.")
     scope_claim: Line = setting("scope", "The claim that holds the scopes.")
     leeway: DurationOrZero = setting("30s", "How far the issuer's clock may differ from ours.")
+    refresh: Duration = setting("5m", "How soon a key that the issuer withdrew stops working.")
     ca_file: FilePath | None = setting(None, "Trust this CA for `jwks_url`, not the system's.")
 
     @model_validator(mode="after")

@@ -1,6 +1,7 @@
 """Whether a known token may make a request. Each function gives a refusal, or None to go on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 
 from gateway.core import verdicts
 from gateway.core.addresses import Address
@@ -9,7 +10,10 @@ from gateway.core.rates import Quota, Rate
 from gateway.core.records import API_ACCESS_FLAG, Grant, Tenant
 from gateway.core.routes import Match
 
-_UNKNOWN_TENANT = Refusal(Code.NOT_FOUND, "unknown_tenant")
+UNKNOWN_TENANT = Refusal(Code.NOT_FOUND, "unknown_tenant")
+RESOURCES_UNCHECKED: Mapping[str, str] = MappingProxyType({})
+"""The `params` of a match whose asker is told the token's resources, and checks them itself."""
+
 _TENANT_DISABLED = Refusal(Code.NOT_FOUND, "tenant_disabled")
 _FLAG_OFF = Refusal(Code.NOT_FOUND, "flag_off")
 _OTHER_TENANT = Refusal(Code.NOT_FOUND, "other_tenant")
@@ -31,7 +35,7 @@ _LIMITED = {
 def judge_tenant(tenant: Tenant | None, match: Match) -> Refusal | None:
     """Whether the route exists for this tenant."""
     if tenant is None:
-        return _UNKNOWN_TENANT
+        return UNKNOWN_TENANT
     if API_ACCESS_FLAG not in tenant.flags:
         return _TENANT_DISABLED
     flag = match.route.flag
@@ -88,6 +92,8 @@ def scopes_in_force(grant: Grant, tenant: Tenant) -> frozenset[str]:
 
 def _names_resource(grant: Grant, match: Match) -> bool:
     """The route names at least one of the token's resources, and none with another value."""
+    if match.params is RESOURCES_UNCHECKED:
+        return True
     named = [
         match.params[name] in values
         for name, values in grant.rights.resources

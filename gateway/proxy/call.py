@@ -33,6 +33,8 @@ class Call:
     malformed: Refusal | None = None
     from_proxy = False
     """Whether the peer is one of `trusted_proxies`."""
+    is_ours_to_forward = True
+    """False when another proxy only asks, and will send the request on as it is."""
 
     # What the gate found.
     routing: Routing | None = None
@@ -42,6 +44,7 @@ class Call:
     token_from_query = False
     token_is_foreign = False
     """Whether the token lacks our shape, as an imported key does."""
+    token_is_jwt = False
     digest = b""
     upstream_credentials: tuple[Header, ...] = ()
     tenant: Tenant | None = None

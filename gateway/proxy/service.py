@@ -12,11 +12,13 @@ from gateway.core.measures import Reading
 from gateway.core.problems import internal_error
 from gateway.proxy.answers import preflight_answer, refusal_answer
 from gateway.proxy.call import Call
-from gateway.proxy.client import ClientConnection, Clients, Exchange
+from gateway.proxy.callers import Callers
+from gateway.proxy.client import ClientConnection, Clients
 from gateway.proxy.forward import forward, forward_in_turn
 from gateway.proxy.gate import Gate
 from gateway.proxy.ledger import Ledger
 from gateway.proxy.relay import CLIENT_LEFT, Outcome
+from gateway.proxy.reviews import Reviews
 from gateway.proxy.tunnel import Tunnel
 from gateway.proxy.upstreams import Upstream
 from gateway.stores.directory import Directory
@@ -27,19 +29,18 @@ log = logging.getLogger(__name__)
 SPOOL_FULL = Refusal(Code.SERVICE_UNAVAILABLE, "spool_full", retry_after=5)
 
 _SWEEP_INTERVAL = 0.1
-_REVIEW_AFTER = 0.75
-"""An exchange this old counts as a stream. A quicker one may finish though its token has ended."""
 _SHUTTING_DOWN = Refusal(Code.SERVICE_UNAVAILABLE, "shutdown", retry_after=1)
 
 
 class Proxy:
     def __init__(self, config: Config, stores: Stores, directory: Directory, spool: Spool) -> None:
-        self.gate = Gate(config, stores, directory)
+        self._callers = Callers(directory)
+        self.gate = Gate(self._callers, directory, stores.limiter)
         self.ledger = Ledger(spool)
         self._spool = spool
         self._clients = Clients(self._handle)
         self._upstreams: dict[str, Upstream] = {}
-        self._reviews: dict[Exchange, asyncio.Task[None]] = {}
+        self._reviews = Reviews(self._callers, directory)
         self._sweeper: asyncio.Task[None] | None = None
         self._config = config
 
@@ -138,30 +139,14 @@ class Proxy:
                 try:
                     client.check(now)
                     if client.exchange is not None:
-                        self._watch(client.exchange, now)
+                        client.exchange.check(now)
+                    if client.exchange is not None:
+                        self._reviews.review(client.exchange, now)
                 except Exception:
                     log.exception("A connection could not be checked, and is closed")
                     client.abort()
             for upstream in self._upstreams.values():
                 upstream.tidy(now)
-
-    def _watch(self, exchange: Exchange, now: float) -> None:
-        """End an exchange that has stalled, or whose token or tenant has ended."""
-        exchange.check(now)
-        call = exchange.call
-        if now - call.started < _REVIEW_AFTER:
-            return
-        if refusal := self.gate.review(call):
-            exchange.cut(refusal)
-        elif not self.gate.is_cached(call) and exchange not in self._reviews:
-            self._reviews[exchange] = asyncio.create_task(self._refetch(exchange))
-
-    async def _refetch(self, exchange: Exchange) -> None:
-        try:
-            if refusal := await self.gate.refetch(exchange.call):
-                exchange.cut(refusal)
-        finally:
-            del self._reviews[exchange]
 
     async def drain(self, grace: float) -> None:
         """Let the open requests finish, and cut those that outlast `grace`."""
@@ -174,9 +159,9 @@ class Proxy:
             for client in list(self._clients.connections):
                 client.abort()
             await self._all_closed(1.0)  # For their audit rows.
-        for task in (self._sweeper, *self._reviews.values()):
-            if task is not None:
-                task.cancel()
+        if self._sweeper is not None:
+            self._sweeper.cancel()
+        self._reviews.close()
         for upstream in self._upstreams.values():
             upstream.retire()
 
@@ -187,4 +172,6 @@ class Proxy:
         return not self._clients.connections
 
     def measure(self) -> Iterator[Reading]:
-        return self.ledger.meters.read(len(self._clients.connections), self._upstreams)
+        yield from self.ledger.meters.read(len(self._clients.connections), self._upstreams)
+        if self._callers.jwt is not None:
+            yield from self._callers.jwt.measure()

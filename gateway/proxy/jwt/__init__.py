@@ -1,0 +1,1 @@
+"""Bearer JWTs. Imported only when `auth.jwt` is set, since joserfc is slow to load."""

@@ -1,0 +1,124 @@
+"""Checks a JWT's signature, and remembers the grants of those that passed."""
+
+from collections import OrderedDict
+from collections.abc import Iterable
+from contextlib import suppress
+from time import time
+
+from joserfc.errors import JoseError
+from joserfc.jwk import Key, OctKey
+from joserfc.jws import JWSRegistry
+
+from gateway.config import Config
+from gateway.core.claims import ClaimRules, UnverifiedJwt, bad_jwt, grant_from_claims, read_jwt
+from gateway.core.errors import Code, Refusal
+from gateway.core.measures import Reading
+from gateway.core.records import Grant
+from gateway.proxy.jwt.keys import FETCH_GAP, PublishedKeys
+
+MOST_REMEMBERED = 20_000
+
+_NO_KEY = Refusal(Code.SERVICE_UNAVAILABLE, "jwt_keys_unavailable", retry_after=int(FETCH_GAP))
+
+
+class JwtVerifier:
+    def __init__(self, config: Config) -> None:
+        self._grants: OrderedDict[bytes, Grant] = OrderedDict()
+        self._published: PublishedKeys | None = None
+        self.reconfigure(config)
+
+    def reconfigure(self, config: Config) -> None:
+        """Keys outlive a reload unless their URL changes, since the issuer may be down."""
+        settings = config.auth.jwt
+        assert settings is not None
+        if self._published is not None and self._published.settings.jwks_url == settings.jwks_url:
+            self._published.settings = settings
+        else:
+            self.close()
+            if settings.jwks_url is not None:
+                self._published = PublishedKeys(settings, config.auth.max_stale, self._grants.clear)
+        self._secret = [OctKey.import_key(settings.secret)] if settings.secret else []
+        self._algorithms = tuple(settings.algorithms)
+        self._capacity = min(MOST_REMEMBERED, config.auth.cache_size)
+        self._rules = ClaimRules(
+            settings.issuer,
+            settings.audience,
+            settings.tenant_claim,
+            settings.scope_claim,
+            settings.leeway,
+            frozenset(config.scopes),
+        )
+        self._grants.clear()
+
+    def close(self) -> None:
+        if self._published is not None:
+            self._published.close()
+            self._published = None
+
+    def measure(self) -> Iterable[Reading]:
+        return () if self._published is None else self._published.measure()
+
+    def known(self, digest: bytes) -> Grant | None:
+        return self._grants.get(digest)
+
+    def is_for_us(self, token: bytes, digest: bytes) -> bool:
+        """Whether it claims to be a JWT from our issuer, truly or not."""
+        if digest in self._grants:
+            return True
+        jwt = read_jwt(token)
+        return jwt is not None and jwt.claims.get("iss") == self._rules.issuer
+
+    async def verify(self, token: bytes, digest: bytes) -> Grant | Refusal:
+        jwt = read_jwt(token)
+        if jwt is None:
+            return Refusal(Code.TOKEN_INVALID, "malformed_token")
+        found = self._judge(jwt)
+        if found is None and self._published is not None:
+            await self._published.look_again()
+            found = self._judge(jwt)
+        if found is None:
+            published = self._published
+            is_sure = published is not None and published.is_complete and published.keys
+            return bad_jwt("unknown_key") if is_sure else _NO_KEY
+        if isinstance(found, Grant):
+            self._remember(digest, found)
+        return found
+
+    def _judge(self, jwt: UnverifiedJwt) -> Grant | Refusal | None:
+        """None if it may have been signed with a key that is not here."""
+        algorithm, key_id = jwt.header.get("alg"), jwt.header.get("kid")
+        if algorithm not in self._algorithms:
+            return bad_jwt("algorithm_not_listed")
+        if "crit" in jwt.header:
+            return bad_jwt("unknown_extension")
+        # The claims come first, so that a stranger's JWT costs no signature check and no fetch.
+        grant = grant_from_claims(jwt.claims, self._rules, time())
+        if isinstance(grant, Refusal):
+            return grant
+        if self._published is None:
+            keys: list[Key] = [*self._secret]
+        else:
+            keys = [key for key in self._published.keys if key_id is None or key.kid == key_id]
+        if any(_is_signed(jwt, str(algorithm), key) for key in keys):
+            return grant
+        is_sure = self._published is None or (keys and key_id is not None)
+        return bad_jwt("bad_signature") if is_sure else None
+
+    def _remember(self, digest: bytes, grant: Grant) -> None:
+        grants, now = self._grants, time()
+        if grant.expires_at <= now:
+            return
+        while grants and (
+            len(grants) >= self._capacity or next(iter(grants.values())).expires_at <= now
+        ):
+            grants.popitem(last=False)
+        grants[digest] = grant
+
+
+def _is_signed(jwt: UnverifiedJwt, algorithm: str, key: Key) -> bool:
+    # Not `deserialize_compact`, which refuses a header of over 512 bytes, as one with `x5c` is.
+    model = JWSRegistry.algorithms[algorithm]
+    with suppress(JoseError, ValueError):
+        model.check_key(key)
+        return model.verify(jwt.signed_part, jwt.signature, key)
+    return False

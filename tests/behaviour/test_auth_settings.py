@@ -1,0 +1,106 @@
+"""Collapsed errors, blocks for repeated bad tokens, and imported keys."""
+
+import secrets
+
+import pytest
+
+from tests.behaviour.sample import expired_token, forged_token, site_config
+
+BLOCKED = 429, "TOO_MANY_FAILURES"
+INVALID = 401, "TOKEN_INVALID"
+
+
+@pytest.fixture(scope="module")
+def config(module_echo):
+    auth = {
+        "prefix": "acme",
+        "errors": "collapsed",
+        "failures": "5/hour",
+        "legacy_tokens": True,
+        "query_names": ["access_token"],
+    }
+    return site_config(module_echo.url, auth=auth, trusted_proxies=["127.0.0.1"])
+
+
+def call(node, token, client):
+    return node.get("/any", token=token, headers={"X-Forwarded-For": client})
+
+
+def get_blocked(node, client):
+    outcomes = [call(node, forged_token(), client).outcome for _ in range(7)]
+    assert outcomes[:5] == [INVALID] * 5
+    assert outcomes[6] == BLOCKED
+
+
+def import_keys(node, count):
+    tenant = node.new_tenant()
+    keys = [f"old-key.{secrets.token_hex(12)}" for _ in range(count)]
+    lines = ["tenant,name,token", *(f"{tenant},key {n},{key}" for n, key in enumerate(keys))]
+    (node.directory / "keys.csv").write_text("\n".join(lines))
+    node.cli("token", "import", "keys.csv")
+    return tenant, keys
+
+
+def test_new_tokens_have_the_configured_prefix(node, token):
+    assert token.startswith(f"acme_{token.tenant}_")
+    assert node.get("/any", token=token).status == 200
+
+
+def test_query_names_replace_the_default(node, token):
+    assert node.get("/any?access_token=1", token=token).outcome == (400, "TOKEN_IN_QUERY")
+    assert node.get("/any?api_key=1", token=token).status == 200
+
+
+def test_collapsed_errors_hide_what_became_of_a_token_from_all_but_the_audit(node, token):
+    node.revoke(token)
+    bad = [forged_token(token.tenant), token, expired_token(node, token.tenant)]
+    answers = [call(node, each, "203.0.113.1") for each in bad]
+    assert [answer.outcome for answer in answers] == [INVALID] * 3
+    assert len({(a.json()["detail"], a.header("WWW-Authenticate")) for a in answers}) == 1
+    revoked, expired = (node.audit_row(answer, token.tenant)["reason"] for answer in answers[1:])
+    assert "revoked" in revoked
+    assert "expired" in expired
+
+
+def test_a_block_stops_only_bad_tokens_from_that_address(node, token):
+    get_blocked(node, "203.0.113.2")
+    for bad in [forged_token(token.tenant), "junk"]:
+        answer = call(node, bad, "203.0.113.2")
+        assert answer.outcome == BLOCKED
+        assert 1 <= int(answer.header("Retry-After")) <= 15 * 60
+    assert call(node, token, "203.0.113.2").status == 200  # Never seen before, so not cached.
+    assert call(node, None, "203.0.113.2").outcome == (401, "TOKEN_MISSING")
+    assert call(node, forged_token(), "203.0.113.3").outcome == INVALID
+
+
+def test_a_block_covers_an_ipv6_network(node):
+    get_blocked(node, "2001:db8:0:1::1")
+    assert call(node, forged_token(), "2001:db8:0:1:ffff::2").outcome == BLOCKED
+    assert call(node, forged_token(), "2001:db8:0:2::1").outcome == INVALID
+
+
+def test_imported_keys_work_but_cannot_be_guessed_from_a_blocked_address(node, upstream):
+    tenant, (used, unused) = import_keys(node, 2)
+    request = upstream.seen(call(node, used, "203.0.113.4"))
+    assert request.header("X-Gateway-Tenant") == tenant
+    assert used.encode() not in request.head
+    assert node.get("/any", headers={"X-API-Key": used}).status == 200
+    assert call(node, f"{used}x", "203.0.113.5").outcome == INVALID
+
+    get_blocked(node, "203.0.113.4")
+    assert call(node, used, "203.0.113.4").status == 200
+    assert call(node, unused, "203.0.113.4").outcome == BLOCKED
+    assert call(node, unused, "203.0.113.5").status == 200
+
+
+def test_by_default_imported_keys_are_not_looked_up_and_earlier_prefixes_work(
+    start_node, config, backend
+):
+    node = start_node(config, backend)
+    _, [key] = import_keys(node, 1)
+    token = node.new_token()
+    assert node.get("/any", token=key).status == 200
+    node.configure({"auth": None})
+    node.restart()
+    assert node.get("/any", token=key).outcome == INVALID
+    assert node.get("/any", token=token).status == 200

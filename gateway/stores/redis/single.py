@@ -112,6 +112,7 @@ class SentinelClient(SingleClient):
             return MisconfiguredError(
                 f"{where} has a certificate that is not trusted; add ?ca_file=PATH to the URL."
             )
-        if "Error" in report:
-            return StoreUnavailableError(f"{where} cannot be reached.")
-        return StoreUnavailableError(f"{where} knows no healthy primary '{self.url.service}'.")
+        unreached = "cannot be reached, or " if "Error" in report else ""
+        return StoreUnavailableError(
+            f"{where} {unreached}knows no healthy primary '{self.url.service}'."
+        )

@@ -1,4 +1,4 @@
-"""Console sessions. Each request reads its session anew, so a removal or a new role is immediate."""
+"""Console sessions. Each request reads its own anew, so a removal or a new role is immediate."""
 
 import secrets
 import time
@@ -137,10 +137,11 @@ async def _begin(
     secret, now = secrets.token_urlsafe(32), time.time()
     ended = (sessions.c.tenant == tenant.slug) & (sessions.c.expires_at < now)
     await conn.execute(delete(sessions).where(ended))
-    row = who | {"digest": _digest(secret), "tenant": tenant.slug, "expires_at": now + life}
+    digest = _digest(secret)
+    row = who | {"digest": digest, "tenant": tenant.slug, "expires_at": now + life}
     await conn.execute(insert(sessions), row)
-    found = _SESSIONS.where(sessions.c.digest == row["digest"])
-    session = _session((await conn.execute(found)).one(), row["digest"])
+    found = await conn.execute(_SESSIONS.where(sessions.c.digest == digest))
+    session = _session(found.one(), digest)
     await conn.execute(update(users).filter_by(id=session.user_id).values(last_sign_in_at=now))
     details = how | {"name": session.name, "role": session.role}
     await Edit(conn, session.caller(), tenant, now).record("user_signed_in", details)

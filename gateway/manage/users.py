@@ -199,7 +199,7 @@ def _details(user: UserView) -> dict[str, object]:
 
 
 def _view(row: Row[*tuple[Any, ...]]) -> UserView:
-    times = {
+    times: dict[str, Any] = {
         "created_at": format_time(row.created_at),
         "last_sign_in_at": row.last_sign_in_at and format_time(row.last_sign_in_at),
     }

@@ -1,4 +1,4 @@
-"""The geometry of the bar chart. Widths are percentages, so that it stretches and text does not."""
+"""The geometry of the bar chart. All is in percent, so that it stretches and text does not."""
 
 from collections.abc import Sequence
 from datetime import date
@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from gateway.admin.console.wording import short_count
 
-PLOT_HEIGHT = 152
-_LEAST_HEIGHT = 2  # One call beside a million must still be seen.
+_LEAST_HEIGHT = 1  # One call beside a million must still be seen.
 _BAR_SHARE = 0.66
 _MOST_STEPS = 4
 _MOST_LABELS = 7
@@ -41,7 +40,6 @@ class Chart(NamedTuple):
     levels: list[Label]
     dates: list[Label]
     """Newest first."""
-    height: int = PLOT_HEIGHT
 
 
 def lay_out(days: Sequence[Day]) -> Chart:
@@ -51,7 +49,7 @@ def lay_out(days: Sequence[Day]) -> Chart:
     slot = 100 / len(days)
 
     def height(calls: int) -> float:
-        return round(max(_LEAST_HEIGHT, calls / top * PLOT_HEIGHT), 1) if calls else 0
+        return round(max(_LEAST_HEIGHT, calls / top * 100), 1) if calls else 0
 
     bars = [
         Bar(
@@ -64,7 +62,7 @@ def lay_out(days: Sequence[Day]) -> Chart:
         for index, day in enumerate(days)
     ]
     levels = [
-        Label(round(PLOT_HEIGHT * (1 - calls / top)), short_count(calls))
+        Label(round(100 * (1 - calls / top), 1), short_count(calls))
         for calls in range(0, top + 1, step)
     ]
     dates = [

@@ -144,7 +144,7 @@ def _enter(visit: Visit, secret: str, life: float) -> web.Response:
 
 async def _dead_link(visit: Visit) -> web.Response:
     text = "A link works once, and only for a short time. Get a new one where you got this one."
-    return await _refuse(visit, "This link has been used or has expired", text)
+    return await _refuse(visit, "This link no longer works", text)
 
 
 async def _refuse(visit: Visit, title: str, text: str) -> web.Response:

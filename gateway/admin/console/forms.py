@@ -38,7 +38,7 @@ async def run_dialog(
     """Show the dialog with `fields` filled in, or act on it, showing it again if it is refused."""
     form = Form(visit.request.path, visit.posted if visit.submitted else fields)
     if not visit.submitted:
-        return dialog(visit, name, form=form, **values)
+        return dialog(visit, name, 200, form=form, **values)
     try:
         return await submit(form)
     except (NotFoundError, UnauthenticatedError):

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from gateway.admin.console.activity import actor_label, entry_for
 from gateway.admin.console.paging import Pager
+from gateway.admin.console.rendering import EXPIRY_WARNING
 from gateway.admin.console.visit import Visit
 from gateway.manage.events import list_events
 from gateway.manage.fields import parse
@@ -20,7 +21,7 @@ _STATUSES = {
     "expired": "Expired",
     "revoked": "Revoked",
 }
-_EXPIRING = {"status": "active", "expires_before": "14d"}
+_EXPIRING = {"status": "active", "expires_before": f"{EXPIRY_WARNING}s"}
 _MOST_EXPIRING = 100
 
 

@@ -111,5 +111,5 @@ def _environment() -> "Environment":
         "percent": wording.percent,
         "spoken": wording.spoken,
     }
-    environment.tests["soon"] = lambda moment: moment < time.time() + EXPIRY_WARNING
+    environment.tests["soon"] = lambda at: _moment(at).timestamp() < time.time() + EXPIRY_WARNING
     return environment

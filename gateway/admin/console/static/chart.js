@@ -1,6 +1,7 @@
 // Shows a day's values when its bar is under the pointer or has the focus.
 
 const GAP = 8;
+const AXIS = 36;
 
 function showTip({ target }) {
   const bar = target.closest?.("[data-tip]");
@@ -13,7 +14,7 @@ function showTip({ target }) {
   const { left, right } = bar.getBoundingClientRect();
   const fitsAfter = right + GAP + tip.offsetWidth <= frame.right;
   const start = fitsAfter ? right + GAP : left - GAP - tip.offsetWidth;
-  tip.style.left = `${Math.max(0, start - frame.left)}px`;
+  tip.style.left = `${Math.max(-AXIS, start - frame.left)}px`;
 }
 
 function hideTip({ target }) {
@@ -28,7 +29,8 @@ function moveFocus(event) {
   if (event.key === "Escape") hideTip(event);
   const bars = [...bar.parentNode.querySelectorAll("[data-tip]")];
   const at = bars.indexOf(bar);
-  const next = bars[{ ArrowLeft: at - 1, ArrowRight: at + 1, Home: 0, End: bars.length - 1 }[event.key]];
+  const places = { ArrowLeft: at - 1, ArrowRight: at + 1, Home: 0, End: bars.length - 1 };
+  const next = bars[places[event.key]];
   if (!next) return;
   event.preventDefault();
   bar.tabIndex = -1;

@@ -4,6 +4,8 @@ import { watchCharts } from "./chart.js";
 import { localize, withInstants } from "./times.js";
 
 const UNREACHABLE = "The gateway did not answer. Check your connection and try again.";
+// A token pasted into a search box is cut to its display prefix before it reaches an address.
+const SECRET = /(_[0-9A-Za-z]{4})[0-9A-Za-z]{39}\w*/g;
 const toast = document.querySelector(".toast");
 const loading = new Map();
 let toastTimer;
@@ -61,6 +63,7 @@ function replacePanel(panel, fresh) {
   prepare(fresh);
   panel.replaceWith(fresh);
   if (!focused) return;
+  if (focused.closest(".pager") && fresh.getBoundingClientRect().top < 0) fresh.scrollIntoView();
   const successor = focused.id && document.getElementById(focused.id);
   if (successor?.matches("input[type=search]")) {
     // The reader may have typed on while the answer was under way.
@@ -79,7 +82,9 @@ function steer(panel, parameters) {
   const owned = (key) => key.startsWith(`${panel.dataset.panel}_`);
   const query = new URLSearchParams([
     ...[...new URLSearchParams(location.search)].filter(([key]) => !owned(key)),
-    ...[...parameters].filter(([key, value]) => owned(key) && value),
+    ...[...parameters]
+      .filter(([key, value]) => owned(key) && value)
+      .map(([key, value]) => [key, value.replace(SECRET, "$1")]),
   ]).toString();
   history.replaceState(null, "", location.pathname + (query && `?${query}`));
   loadPanel(panel);

@@ -22,7 +22,8 @@ _RULES = tuple(
     for pattern in (
         # Up to the last `@`, since people leave that character and `/` unescaped in passwords.
         r"(://[^\s:/@\[]{0,256}+:)(?![0-9]{1,5}(?:/|[,\s]))\S{1,1024}(?=@)",
-        rf"""((?:authorization|x[-_]api[-_]key|cookie){_THEN})[^\r\n'"]++""",
+        # Not the config's key `headers.Authorization`, which is followed by what is wrong with it.
+        rf"""((?<!headers\.)(?:authorization|x[-_]api[-_]key|cookie){_THEN})[^\r\n'"]++""",
         r"(\b(?:bearer|apikey|basic)[ ]{1,8})(?=[a-z]{0,64}+[0-9_~+/=-]|[a-z]{20})[\w.~+/=-]{8,}+",
         rf"""({_SECRET_NAME}(?:=|\\{{0,4}}['"]:[ ]?)(?:b?\\{{0,4}}['"])?)[^\s&'"\\]++""",
         r"()(?<![\w-])eyJ[\w-]{8,}+(?:\.[\w-]*+){2,4}",

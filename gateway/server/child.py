@@ -1,6 +1,7 @@
 """The supervisor's hold on one worker process."""
 
 import asyncio
+import gc
 import signal
 import socket
 import subprocess
@@ -12,6 +13,11 @@ from gateway.server.channel import Channel, Measure, Order, Report, Start
 from gateway.server.settings import Settings
 
 _POLL = 0.02
+# The threshold is the CLI's. It must be set before the imports, to speed them up.
+_PROGRAM = (
+    f"import gc; gc.set_threshold({gc.get_threshold()[0]}); "
+    "from gateway.server.worker_process import main; main()"
+)
 
 
 class Child:
@@ -24,7 +30,7 @@ class Child:
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, shield)
         try:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "gateway.server.worker_process", str(theirs.fileno())],
+                [sys.executable, "-P", "-c", _PROGRAM, str(theirs.fileno())],
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno(), *descriptors.values()],
             )

@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import signal
 import socket
 from collections.abc import Callable
 from pathlib import Path
@@ -73,6 +74,8 @@ async def run_demo(folder: Path, actor: str, show: Callable[[Demo], None]) -> No
 
     async def perform() -> None:
         await node.serving.wait()
+        # A demo must not outlive its terminal.
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, node.end)
         show(demo)
         await _send_traffic(demo.api_url, busy_token)
 
@@ -139,11 +142,8 @@ async def _start_upstream(listening: socket.socket) -> web.AppRunner:
 
 async def _send_traffic(url: str, token: str) -> None:
     """Mostly good calls, with a missing event, a missing scope, and more than the rate allows."""
-    round_of_calls = [
-        *(("GET", path) for path in ("", "/1", "/2") * 3),
-        ("GET", "/9"),
-        ("POST", ""),
-    ]
+    good = [("GET", path) for path in ("", "/1", "/2") * 3]
+    round_of_calls = [*good, ("GET", "/9"), ("POST", "")]
     headers = {"Authorization": f"Bearer {token}", "User-Agent": "sample-sync/1.0"}
     async with aiohttp.ClientSession(headers=headers) as session:
         for method, path in round_of_calls * 3 + round_of_calls[:6]:

@@ -1,13 +1,13 @@
 """A node's life, from binding its ports to its exit. One worker runs in this process itself."""
 
 import asyncio
+import contextlib
 import logging
 import signal
 import socket
 import tempfile
 import time
-from collections.abc import Callable
-from importlib.metadata import version
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import Protocol
 
@@ -15,11 +15,9 @@ from gateway.config import Config
 from gateway.core.failures import GatewayError
 from gateway.core.measures import Metric, Reading
 from gateway.server.machine import measure_process, raise_file_limit
-from gateway.server.probes import create_probe_app
 from gateway.server.reloading import Reloader
 from gateway.server.reporting import set_up_reporting
 from gateway.server.settings import Settings, listen_addresses, load_settings, with_ports
-from gateway.server.side_server import SideServer
 from gateway.server.sockets import address_of, bind, stop_queueing
 from gateway.server.supervisor import RESTARTS, WORKERS, Supervisor
 
@@ -78,21 +76,29 @@ class Node:
         for warning in self.config.warnings:
             log.warning("%s", warning)
         self._workers = self._make_workers()
-        app = create_probe_app(self._measure, self._readiness)
-        probes = [SideServer(app, each, lambda: self.config) for each in self._metrics_sockets]
-        for probe in probes:
-            await probe.start()
-        try:
-            await self._workers.start()
+        starting = asyncio.create_task(self._workers.start())
+        async with self._probes():
+            await starting
             log.info("Gateway started", extra={**self.addresses, "workers": self._count})
             self.serving.set()
             reloading = asyncio.create_task(self._reloader.run())
             await self._ending.wait()
             reloading.cancel()
             await self._shut_down()
-        finally:
-            for probe in probes:
-                await probe.close(grace=0)
+
+    @contextlib.asynccontextmanager
+    async def _probes(self) -> AsyncIterator[None]:
+        await asyncio.sleep(0)  # So that workers are starting while a supervisor imports aiohttp.
+        from gateway.server.probes import create_probe_app
+        from gateway.server.side_server import SideServer
+
+        async with contextlib.AsyncExitStack() as stack:
+            for listening in self._metrics_sockets:
+                app = create_probe_app(self._measure, self._readiness)
+                server = SideServer(app, listening, lambda: self.config)
+                await server.start()
+                stack.push_async_callback(server.close, grace=0)
+            yield
 
     def end(self) -> None:
         self._ending.set()
@@ -135,6 +141,8 @@ class Node:
         return "ready" if await self._workers.is_ready() else "no worker has loaded the tenants"
 
     async def _measure(self) -> list[Reading]:
+        from importlib.metadata import version
+
         readings = [
             Reading(READY, await self._readiness() == "ready"),
             Reading(BUILD, 1, (version("gateway"),)),

@@ -4,14 +4,15 @@ import asyncio
 import contextlib
 import logging
 import os
-import sys
 import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from pathlib import Path
+from stat import S_ISREG
 
 from gateway.core.failures import GatewayError
 from gateway.core.measures import Metric, Reading
 from gateway.server.settings import Settings, keep_fixed_keys
+from gateway.server.threads import beside_the_loop
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +31,6 @@ RESTART_NEEDED = Metric(
 
 _POLL = 0.5
 _SETTLE = 0.1
-_SHORT_TURN = 0.0002
 
 _Marks = dict[Path, tuple[int, ...]]
 
@@ -75,7 +75,7 @@ class Reloader:
     async def _reload(self) -> set[Path]:
         """Returns the files to watch from now on."""
         try:
-            loaded = await asyncio.to_thread(self._load_politely)
+            loaded = await beside_the_loop(self._load)
             settings, waiting_keys = keep_fixed_keys(loaded, self._first)
             await self._apply(settings)
         except Exception as error:
@@ -97,16 +97,6 @@ class Reloader:
         log.info("Config reloaded")
         return set(loaded.config.watched_files)
 
-    def _load_politely(self) -> Settings:
-        # The loop gives up the interpreter at each system call. At the usual turn of 5 ms it
-        # would serve almost nothing while a large file is parsed.
-        usual = sys.getswitchinterval()
-        sys.setswitchinterval(_SHORT_TURN)
-        try:
-            return self._load()
-        finally:
-            sys.setswitchinterval(usual)
-
     def measure(self) -> Iterator[Reading]:
         for result, count in self._counts.items():
             yield Reading(RELOADS, count, (result,))
@@ -118,11 +108,11 @@ class Reloader:
 def _marks_of(files: Iterable[Path]) -> _Marks:
     marks: _Marks = {}
     for path in files:
-        try:
-            status = os.stat(path)
-            marks[path] = status.st_ctime_ns, status.st_mtime_ns, status.st_ino, status.st_size
-        except OSError:
-            marks[path] = ()
+        marks[path] = ()
+        with contextlib.suppress(OSError):
+            # A config that came through a pipe cannot be read a second time.
+            if S_ISREG((file := os.stat(path)).st_mode):
+                marks[path] = file.st_ctime_ns, file.st_mtime_ns, file.st_ino, file.st_size
     return marks
 
 

@@ -4,10 +4,12 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
+from pathlib import Path
 from typing import Any, TypeVar
 
 from gateway.config import Config, Listen
 from gateway.config.section import Section
+from gateway.core.failures import UsageError
 from gateway.server.tls import read_identity
 
 T = TypeVar("T", bound=Section)
@@ -49,13 +51,23 @@ class Settings:
         return f"Settings({self.config.source})"
 
 
+class CertificateError(UsageError):
+    def __init__(self, message: str, watched_files: tuple[Path, ...]) -> None:
+        super().__init__(message)
+        self.watched_files = watched_files
+        """As on a `ConfigError`: a change to one of these is worth another try."""
+
+
 def load_settings(load: Callable[[], Config]) -> Settings:
     read_at = time.time()
     config = load()
     identities = {}
     for name, key in _TLS_KEYS.items():
         if (tls := _get(config, key)) is not None:
-            identities[name] = read_identity(key, tls.cert, tls.key)
+            try:
+                identities[name] = read_identity(key, tls.cert, tls.key)
+            except UsageError as error:
+                raise CertificateError(str(error), config.watched_files) from None
     return Settings(config, identities, read_at)
 
 

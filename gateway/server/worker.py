@@ -5,16 +5,17 @@ import contextlib
 import gc
 import logging
 import socket
+import ssl
 import time
 from collections.abc import Mapping
 
-from gateway.admin.app import create_admin_app
 from gateway.audit.service import AuditService
 from gateway.config import Config
 from gateway.core.failures import StoreUnavailableError
 from gateway.core.measures import Reading
 from gateway.proxy.service import Proxy
 from gateway.server.listener import Listener
+from gateway.server.on_demand import OnDemand
 from gateway.server.settings import Settings
 from gateway.server.side_server import SideServer
 from gateway.server.tls import ServerTls
@@ -31,7 +32,7 @@ class Worker:
         self.config = settings.config
         self._sockets = sockets
         self._tls = {name: ServerTls(identity) for name, identity in settings.identities.items()}
-        self._side_servers: list[SideServer] = []
+        self._side_servers: list[SideServer | OnDemand] = []
 
     async def start(self) -> None:
         async with contextlib.AsyncExitStack() as parts:
@@ -65,21 +66,31 @@ class Worker:
         parts.callback(self._proxy.gate.callers.close)
 
     async def _start_listeners(self) -> None:
-        contexts = {name: tls.context for name, tls in self._tls.items()}
-        apps = {}
         if "admin" in self._sockets:
-            apps["admin"] = create_admin_app(self._get_config, self._stores)
-        for name, app in apps.items():
-            server = SideServer(app, self._sockets[name], self._get_config, contexts.get(name))
+            self._side_servers.append(OnDemand(self._sockets["admin"], self._build_admin))
+        if "verify" in self._sockets:
+            from gateway.proxy.verify.app import create_verify_app
+
+            app = create_verify_app(self._get_config, self._proxy)
+            server = SideServer(app, self._sockets["verify"], self._get_config)
             await server.start()
             self._side_servers.append(server)
         self._listener = Listener(
             self._sockets["listen"],
             self._proxy.new_connection,
-            contexts.get("listen"),
+            self._context_for("listen"),
             self.config.timeouts.header,
         )
         await self._listener.start()
+
+    def _build_admin(self) -> SideServer:
+        from gateway.admin.app import create_admin_app
+
+        app = create_admin_app(self._get_config, self._stores)
+        return SideServer(app, self._sockets["admin"], self._get_config, self._context_for("admin"))
+
+    def _context_for(self, name: str) -> ssl.SSLContext | None:
+        return self._tls[name].context if name in self._tls else None
 
     def _get_config(self) -> Config:
         return self.config

@@ -17,7 +17,7 @@ from gateway.server.reporting import set_up_reporting
 from gateway.server.settings import Settings
 from gateway.server.worker import Worker
 
-log = logging.getLogger("gateway.server.worker_process")
+log = logging.getLogger(__name__)
 
 # When a whole process group is told to end, the supervisor's order should come first.
 _SUPERVISOR_LEAD = 0.5
@@ -32,6 +32,13 @@ async def _work(end: socket.socket) -> int:
     sockets = {name: _inherit(descriptor) for name, descriptor in start.descriptors.items()}
     worker = Worker(start.settings, sockets)
     del start
+    done = asyncio.Event()
+    loop = asyncio.get_running_loop()
+    loop.add_signal_handler(
+        signal.SIGTERM,
+        lambda: loop.call_later(worker.config.shutdown.delay + _SUPERVISOR_LEAD, done.set),
+    )
+    signal.pthread_sigmask(signal.SIG_SETMASK, ())
     try:
         await worker.start()
     except GatewayError as error:
@@ -40,13 +47,6 @@ async def _work(end: socket.socket) -> int:
         return error.exit_status
     channel.send(await _report(worker))
 
-    done = asyncio.Event()
-    loop = asyncio.get_running_loop()
-    loop.add_signal_handler(
-        signal.SIGTERM,
-        lambda: loop.call_later(worker.config.shutdown.delay + _SUPERVISOR_LEAD, done.set),
-    )
-    signal.pthread_sigmask(signal.SIG_SETMASK, ())
     obeying = asyncio.create_task(_obey(channel, worker, done))
     await done.wait()
     await worker.stop()
@@ -100,7 +100,7 @@ def _inherit(descriptor: int) -> socket.socket:
     return socket.socket(fileno=descriptor)
 
 
-if __name__ == "__main__":
+def main() -> None:
     # A terminal sends these to the whole group. They are the supervisor's to act on.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)

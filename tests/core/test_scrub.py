@@ -46,6 +46,7 @@ def test_a_credential_is_hidden(text):
         "Send a token in the Authorization header",
         "Bearer authentication is needed",
         "Revoked the token tok_0123456789abcdef",
+        "upstreams.events.headers.Authorization: the variable KEY is not set",
         "admin.token: needs 32 characters or more",
     ],
 )

@@ -1,0 +1,68 @@
+import contextlib
+import subprocess
+
+from gateway.core.measures import Metric, Reading
+from gateway.core.tokens import new_token
+from gateway.server.metrics import render
+from tests.support.nodes import catch_all
+from tests.support.programs import program
+from tests.support.waiting import wait_until
+from tests.support.wire import fetch
+
+
+def test_readings_merge_by_their_metrics_rule():
+    total = Metric("a_total", "counter", "A.", ("route",))
+    newest, oldest = (Metric(rule, "gauge", "B.", merge=rule) for rule in ("max", "min"))
+    time = Metric("time_seconds", "histogram", "C.", bounds=(0.5, 1))
+    readings = [Reading(total, value, ('/"x"',)) for value in (1, 2)]
+    readings += [Reading(metric, value) for metric in (newest, oldest) for value in (4, 7, 5)]
+    readings += [Reading(time, 3.0, (), [1, 0, 1]), Reading(time, 0.75, (), [0, 1, 0])]
+    assert [line for line in render(readings).decode().splitlines() if line[0] != "#"] == [
+        r'a_total{route="/\"x\""} 3.0',
+        "max 7.0",
+        "min 4.0",
+        'time_seconds_bucket{le="0.5"} 1.0',
+        'time_seconds_bucket{le="1.0"} 2.0',
+        'time_seconds_bucket{le="+Inf"} 3.0',
+        "time_seconds_count 3.0",
+        "time_seconds_sum 3.75",
+    ]
+
+
+def test_promtool_accepts_a_scrape(start_any_node):
+    node = start_any_node()
+    node.get("/", token=node.new_token())
+    node.get("/")
+    text = fetch(node.metrics_port, "/metrics").text
+    assert "gateway_request_duration_seconds_bucket" in text
+    command = [program("promtool"), "check", "metrics"]
+    checked = subprocess.run(command, input=text, capture_output=True, text=True)
+    assert checked.returncode == 0, checked.stdout + checked.stderr
+
+
+def test_ten_thousand_paths_and_tokens_add_no_series(start_node, echo):
+    config = catch_all(echo.url) | {"auth": {"failures": "off"}}
+    node = start_node(config)
+    tenant = node.new_tenant()
+
+    def series_after(numbers):
+        # Side by side, because the gateway paces its look-ups of unknown tokens.
+        with contextlib.ExitStack() as stack:
+            clients = [stack.enter_context(node.connect()) for _ in range(250)]
+            for start in numbers[:: len(clients)]:
+                for number, client in enumerate(clients, start):
+                    client.send_request("GET", f"/{number}", token=new_token("gw", tenant))
+                assert {client.read_answer().status for client in clients} == {401}
+        assert node.get(f"/{start}", token=node.new_token()).status == 200
+        return {(sample.name, *sample.labels.items()) for sample in node.metrics()}
+
+    assert series_after(range(500)) == series_after(range(500, 10_500))
+
+
+def test_tokens_near_their_expiry_are_counted(start_node, echo):
+    node = start_node(catch_all(echo.url))
+    for lifetime in ("13d", "15d", "never"):
+        node.new_token(expires_at=lifetime)
+    node.revoke(node.new_token(expires_at="1d"))
+    node.restart()
+    assert wait_until(lambda: node.metric("gateway_tokens_expiring")) == 1

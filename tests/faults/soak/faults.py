@@ -1,0 +1,133 @@
+"""The faults. Each is a context manager that breaks something, and mends it on the way out."""
+
+import contextlib
+import re
+import signal
+import time
+
+import psutil
+
+from tests.faults.soak.clients import RECOVERY
+from tests.support.waiting import wait_until
+
+
+def workers_of(node):
+    started = set(map(int, re.findall(r'"worker_pid": ?([0-9]+)', node.log)))
+    return [process for process in node.family() if process.pid in started]
+
+
+class Faults:
+    """The first node is never killed, so that its workers' memory shows the whole run."""
+
+    def __init__(self, postgres, redis, nodes, record, chance):
+        self._postgres, self._redis, self._nodes = postgres, redis, nodes
+        self._record, self._chance = record, chance
+        self._victim = nodes[1]
+
+    def schedule(self):
+        """Every kind once in a shuffled order, then again."""
+        kinds = [
+            self.redis_restarts_empty,
+            self.redis_restarts_with_old_data,
+            self.redis_freezes,
+            self.database_is_killed,
+            self.database_restarts,
+            self.database_freezes,
+            self.both_stores_fail,
+            self.worker_is_killed,
+            self.worker_freezes,
+            self.worker_is_killed_with_a_backlog,
+            self.node_is_killed,
+            self.node_freezes_while_redis_is_down,
+            self.node_restarts,
+            self.node_reloads,
+        ]
+        while True:
+            yield from self._chance.sample(kinds, len(kinds))
+
+    @contextlib.contextmanager
+    def _outage(self, store, begin, end):
+        began = time.monotonic()
+        begin()
+        yield
+        end()
+        self._record.outages[store].append((began, time.monotonic() + RECOVERY))
+
+    def _restart_redis(self):
+        self._redis.start()
+        (self._redis.directory / "dump.rdb").unlink(missing_ok=True)
+
+    def redis_restarts_empty(self):
+        return self._outage("redis", self._redis.kill, self._restart_redis)
+
+    def redis_restarts_with_old_data(self):
+        with self._redis.client() as client:
+            client.save()
+        time.sleep(1)  # Revocations go on, and the snapshot lacks them.
+        return self.redis_restarts_empty()
+
+    def redis_freezes(self):
+        return self._outage("redis", self._redis.freeze, self._redis.thaw)
+
+    def database_is_killed(self):
+        return self._outage("database", self._postgres.kill, self._postgres.start)
+
+    def database_restarts(self):
+        return self._outage("database", self._postgres.stop, self._postgres.start)
+
+    def database_freezes(self):
+        return self._outage("database", self._postgres.freeze, self._postgres.thaw)
+
+    @contextlib.contextmanager
+    def both_stores_fail(self):
+        first, second = self._chance.sample([self.redis_restarts_empty, self.database_freezes], 2)
+        with first(), second():
+            yield
+
+    def _a_worker(self, node):
+        wait_until(lambda: len(workers_of(node)) == 2, "both workers")
+        return self._chance.choice(workers_of(node))
+
+    @contextlib.contextmanager
+    def worker_is_killed(self):
+        self._a_worker(self._victim).kill()
+        yield
+
+    @contextlib.contextmanager
+    def worker_freezes(self):
+        worker = self._a_worker(self._chance.choice(self._nodes))
+        worker.suspend()
+        yield
+        with contextlib.suppress(psutil.NoSuchProcess):
+            worker.resume()
+
+    @contextlib.contextmanager
+    def worker_is_killed_with_a_backlog(self):
+        with self.database_restarts():
+            yield
+            self._a_worker(self._victim).kill()
+
+    @contextlib.contextmanager
+    def node_is_killed(self):
+        self._victim.kill()
+        yield
+        self._victim.start()
+
+    @contextlib.contextmanager
+    def node_freezes_while_redis_is_down(self):
+        with self.redis_restarts_empty():
+            self._victim.freeze()
+            yield
+            self._victim.thaw()
+            time.sleep(0.3)  # It wakes with an old cache and nothing to prove it by.
+
+    @contextlib.contextmanager
+    def node_restarts(self):
+        assert self._victim.stop() == 0
+        yield
+        self._victim.start()
+
+    @contextlib.contextmanager
+    def node_reloads(self):
+        self._chance.choice(self._nodes).signal(signal.SIGHUP)
+        yield

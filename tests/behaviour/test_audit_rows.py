@@ -1,5 +1,6 @@
 """Every request leaves one row, and the row says what happened."""
 
+import contextlib
 import time
 from collections import Counter
 from datetime import datetime
@@ -79,16 +80,21 @@ def test_use_shows_in_the_tokens_record(node, token):
 
 
 def test_metric_series_do_not_grow_with_paths_and_tokens(node):
-    def series_after(numbers):
-        with node.connect() as client:
-            for number in numbers:
-                client.get(f"/nowhere/{number}")
-                client.get(f"/v1/t{number}/items")
-                client.get(f"/any/{number}", token=forged_token(f"t{number}"))
-        labels = (sample.labels for sample in node.metrics())
-        return {pair for each in labels for pair in each.items()}
+    targets = ["/nowhere/{}", "/v1/t{}/items", "/any/{}", "/status?{}"]
+    counted_before = node.metric("gateway_requests_total")
 
-    before = node.metric("gateway_requests_total")
-    first = series_after(range(200))
-    assert len(series_after(range(200, 1000)) - first) < 5
-    wait_until(lambda: node.metric("gateway_requests_total") == before + 3000, "3000 counted")
+    def labels_after(clients, numbers):
+        for batch in zip(*[iter(numbers)] * len(clients), strict=True):
+            for client, n in zip(clients, batch, strict=True):
+                client.send_request("GET", targets[n % 4].format(n), token=forged_token(f"t{n}"))
+            for client in clients:
+                client.read_answer()
+        total = counted_before + numbers.stop
+        wait_until(lambda: node.metric("gateway_requests_total") == total, "all to be counted")
+        return {pair for sample in node.metrics() for pair in sample.labels.items()}
+
+    with contextlib.ExitStack() as stack:
+        clients = [stack.enter_context(node.connect()) for _ in range(250)]
+        early = labels_after(clients, range(1000))
+        # Something rare, such as a slow store, may still bring a label of its own.
+        assert len(labels_after(clients, range(1000, 10_000)) - early) < 5

@@ -112,10 +112,13 @@ def test_a_limit_that_is_off_neither_refuses_nor_is_reported(node):
     assert {(a.status, a.header("X-RateLimit-Limit")) for a in answers} == {(200, None)}
 
 
-def test_a_changed_limit_applies_at_once(node, token):
+def test_a_changed_limit_applies_at_once(node):
+    token = node.new_token(rate="100/day")
     assert node.get("/any", token=token).status == 200
-    update_token(node, token, rate="2/day")
+    update_token(node, token, rate="3/day")
     assert statuses(node, token, 3) == [200, 200, 429]
+    update_token(node, token, rate="4/day")
+    assert statuses(node, token, 2) == [200, 429]
     update_token(node, token, rate="off")
     assert node.get("/any", token=token).status == 200
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -50,10 +51,10 @@ def outcomes(workers, token):
     return [client.get(TARGET.format(token.tenant), token=token).outcome for client in workers]
 
 
-def new_token(node):
+def new_token(node, **fields):
     tenant = node.new_tenant()
     set_flag(node, tenant, "reports.enabled", True)
-    return node.new_token(tenant)
+    return node.new_token(tenant, **fields)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +122,7 @@ def test_a_narrowing_that_races_with_a_cache_fill_wins(nodes, workers, name):
 
     def first_use(client, token, go, delay):
         go.wait()
-        threading.Event().wait(delay)
+        time.sleep(delay)
         return client.get(TARGET.format(token.tenant), token=token).outcome
 
     with ThreadPoolExecutor(4) as threads:
@@ -156,9 +157,9 @@ def test_so_is_a_widening(nodes, workers, narrowing, widen):
 
 
 def test_a_lowered_rate_is_in_force_everywhere(nodes, workers):
-    token = new_token(nodes[0])
+    token = new_token(nodes[0], rate="100/day")
     assert outcomes(workers, token) == [(200, None)] * 4
-    update_token(nodes[1], token, rate="1/day")
+    update_token(nodes[1], token, rate="5/day")
     assert outcomes(workers, token) == [(200, None)] + [(429, "RATE_LIMITED")] * 3
 
 

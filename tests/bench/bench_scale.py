@@ -30,8 +30,8 @@ def routes(run):
         _compare_sizes(run, rig, contenders)
 
 
-@scenario("tokens")
-def tokens(run):
+@scenario("cached-tokens")
+def cached_tokens(run):
     """100,000 cached tokens against 1,000, all in use, and the worker's memory."""
     with Rig() as rig:
         contenders = {

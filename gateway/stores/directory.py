@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 import time
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
@@ -12,6 +13,7 @@ from typing import Any
 from gateway.core.failures import StoreUnavailableError
 from gateway.core.measures import Metric, Reading
 from gateway.core.records import Change, Grant, Tenant
+from gateway.core.tokens import SLUG_PATTERN
 from gateway.stores.batching import Batcher
 from gateway.stores.database import feed
 from gateway.stores.database_watch import HUNG, DatabaseWatch
@@ -29,6 +31,7 @@ _RETRY_INTERVAL = 0.25
 _LOOKUP_GAP = 0.01
 _SUSPECT_GAP = 0.1
 _ATTEMPTS = 6
+_SLUG = re.compile(SLUG_PATTERN)
 _EXPIRY_WARNING = 14 * 86400
 _EXPIRY_INTERVAL = 30.0
 
@@ -114,7 +117,12 @@ class Directory:
         for _ in range(_ATTEMPTS):
             if redis is not None and ask_redis_first:
                 grant = await redis.find(digest, tenant_hint)
-                if grant is not None and await self._keep_from_redis(digest, grant):
+                # Whether a tenant exists is for the database to say, as long as it can.
+                if (
+                    grant
+                    and grant.tenant in self.tenants
+                    and await self._keep_from_redis(digest, grant)
+                ):
                     return grant
             try:
                 if self._watch.hung:
@@ -133,6 +141,8 @@ class Directory:
 
     async def confirm_tenant(self, slug: str) -> Tenant | None:
         """A fresh answer, to be had before refusing a tenant that is unknown or lacks a flag."""
+        if not _SLUG.fullmatch(slug):
+            return None
         version = self._view.version(slug)
         try:
             await self._follower.refresh()

@@ -18,7 +18,7 @@ BUCKETS = Metric("gateway_local_buckets", "gauge", "Buckets that workers hold in
 
 
 class Ledger:
-    """What each name has spent. When full, it forgets the one that has been idle longest."""
+    """What each name has spent. When full, it forgets one that has been idle for long."""
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
@@ -44,10 +44,7 @@ class Ledger:
             name, spent = self._spent.popitem(last=False)
             _, _, paid_at, window, _ = spent
             if now < max(paid_at, window) and len(self._spent) + 1 < self._capacity:
-                self._spent[name] = spent
-                # An open quota goes to the back, or it would shield all behind it for a month.
-                self._spent.move_to_end(name, last=now >= paid_at)
-                return
+                self._spent[name] = spent  # To the back, or it would shield all behind it.
 
 
 class LocalLimiter:

@@ -77,6 +77,7 @@ def test_unknown_and_disabled_tenants_stay_alike(start, own_postgres):
     assert [node.get(path).status for path in paths] == [404, 404]
     own_postgres.stop()
     assert [node.get(path).status for path in paths] == [503, 503]
+    assert node.get("/%7D%FF/x").status == 404  # No tenant can have that name.
 
 
 def test_every_row_of_an_outage_under_load_arrives_once(start, own_postgres):

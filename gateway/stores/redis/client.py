@@ -7,11 +7,14 @@ from typing import Any
 
 from gateway.core.failures import GatewayError, StoreUnavailableError
 from gateway.core.measures import Metric, Reading
-from gateway.stores.redis.connection import Command, MisconfiguredError, pack_command
+from gateway.stores.redis.connection import (
+    CONNECT_TIMEOUT,
+    Command,
+    MisconfiguredError,
+    pack_command,
+)
 from gateway.stores.redis.node import OnReply, Tally
 from gateway.stores.redis.urls import RedisUrl
-
-_START_PATIENCE = 0.75
 
 UP = Metric(
     "gateway_redis_up", "gauge", "1 while every worker reaches every Redis primary.", merge="min"
@@ -55,7 +58,7 @@ class RedisClient(ABC):
         """Connect now, so that the first call's deadline is not spent on handshakes."""
         if not self._started:
             attempt = asyncio.create_task(self.first_attempt())
-            await asyncio.wait([attempt], timeout=_START_PATIENCE)
+            await asyncio.wait([attempt], timeout=CONNECT_TIMEOUT)
             attempt.cancel()
             self._started = True
 

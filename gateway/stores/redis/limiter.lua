@@ -3,10 +3,12 @@
 -- ARGV[1]: for each tenant, its version and limits.
 -- ARGV[2]: for each check, its tenant's place (0 for none), its cost and its limits.
 -- Limits are: burst (0 for off), refill a second, quota (0 for none), 1 if that is monthly.
+-- A tenant's state is its version, its floor and what it has spent; a bucket is the time at which
+-- its key expires and what it has spent.
 -- The reply holds a verdict for each check: outcome, limit, remaining, reset, retry-after.
 local pack, read, ceil, floor, max = struct.pack, struct.unpack, math.ceil, math.floor, math.max
 local call, KEYS = redis.call, KEYS
-local VERDICT, SLACK, DAY = '<Bi8i8i8i8', 1e-6, 86400
+local VERDICT, SLACK, DAY, SPARE_LIFE = '<Bi8i8i8i8', 1e-6, 86400, 60
 
 local time = call('TIME')
 local now = time[1] + time[2] / 1e6
@@ -42,6 +44,8 @@ local function settle(burst, refill, quota, monthly, debt, since, paid_at, windo
 end
 
 local tenant_count = #ARGV[1] / 40
+-- Each is: 1 burst, 2 refill, 3 quota, 4 debt, 5 window, 6 used, 7 version, 8 floor, 9 changed.
+-- One whose version is not the caller's is left out, which makes its checks stale.
 local tenants = {}
 for place = 1, tenant_count do
   local state = stored[place]
@@ -78,7 +82,7 @@ local function refusal(cost, burst, refill, quota, debt, window, used, tenant)
   return pack(VERDICT, outcome, limit, max(0, left + SLACK), ceil(now + wait), max(1, ceil(wait)))
 end
 
-local checks, verdicts, written, lifetimes = ARGV[2], {}, {}, {}
+local checks, verdicts, written, renewed = ARGV[2], {}, {}, {}
 for number = 1, #KEYS - tenant_count do
   local place, cost, burst, refill, quota, monthly = read('<Hddddd', checks, number * 42 - 41)
   local tenant = tenants[place]
@@ -87,9 +91,11 @@ for number = 1, #KEYS - tenant_count do
   else
     local key = KEYS[tenant_count + number]
     local spent = written[key] or stored[tenant_count + number]
-    local debt, window, used = 0, 0, 0
+    local expires, debt, window, used, since, was_paid_at = 0, 0, 0, 0
     if spent then
-      debt, window, used = settle(burst, refill, quota, monthly, read('<ddddd', spent))
+      expires, debt, since, was_paid_at, window, used = read('<dddddd', spent)
+      debt, window, used = settle(
+        burst, refill, quota, monthly, debt, since, was_paid_at, window, used)
     elseif quota > 0 then
       window = window_end(monthly)
     end
@@ -110,8 +116,11 @@ for number = 1, #KEYS - tenant_count do
       end
       if quota > 0 then used = used + cost end
       if cost > 0 and burst + quota > 0 then
-        written[key] = pack('<ddddd', debt, now, paid_at, window, used)
-        lifetimes[key] = (window > paid_at and window or paid_at) - now
+        if expires < paid_at or expires < window then
+          expires = max(paid_at, window) + SPARE_LIFE
+          renewed[key] = string.format('%d', math.min(expires - now + 1, 1e9))
+        end
+        written[key] = pack('<dddddd', expires, debt, now, paid_at, window, used)
       end
       if t_burst > 0 then
         t_debt = t_debt + cost
@@ -124,6 +133,7 @@ for number = 1, #KEYS - tenant_count do
         tenant[4], tenant[9] = t_debt, true
         if t_quota > 0 then tenant[6] = tenant[6] + cost end
       end
+      -- Packing rounds down; `% 1` rounds up here without the cost of a call.
       verdicts[number] = pack(VERDICT, 0, limit, left, paid_at + -paid_at % 1, 0)
     end
   end
@@ -142,8 +152,11 @@ for place = 1, tenant_count do
 end
 if size > 0 then call('MSET', unpack(states)) end
 for key, spent in pairs(written) do
-  local lifetime = lifetimes[key]
-  -- Turning a number into text is slow, and most buckets are full again within a minute.
-  call('SETEX', key, lifetime < 59 and '60' or string.format('%d', math.min(lifetime + 2, 1e9)), spent)
+  -- Writing in place keeps the expiry, and costs half as much as setting a new one.
+  if renewed[key] then
+    call('SETEX', key, renewed[key], spent)
+  else
+    call('SETRANGE', key, '0', spent)
+  end
 end
 return table.concat(verdicts)

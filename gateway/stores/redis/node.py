@@ -112,11 +112,10 @@ class Node:
                 self.address = await self._locate()
                 # The probe writes, because a replica or a full server still answers a PING.
                 wire, _ = await connect(self._url, self.address, [*_LOAD_SCRIPTS, *self._probe()])
-            except FAILURES as error:
+                await self._serve(wire)
+            except Exception as error:  # Whatever it was, this loop is the only way back.
                 self._open_circuit(error)
                 self.tried.set()
-            else:
-                await self._serve(wire)
             await asyncio.sleep(max(0.0, began + _RECONNECT_INTERVAL - time.monotonic()))
 
     async def _serve(self, wire: Wire) -> None:
@@ -168,7 +167,7 @@ class Node:
         problem = explain(error, self.address, self._url)
         self._tally.errors += 1
         if self.problem is None:
-            log.error("Redis is down; limits follow limits.on_redis_error. %s", problem)
+            log.error("Redis is down. %s", problem)
         self.problem = problem
         self.reconnect()
         self._wire = None

@@ -14,6 +14,7 @@ from gateway.cli import (
     console_link,
     demo,
     doctor,
+    explain,
     init,
     migrate,
     serve,
@@ -41,6 +42,7 @@ app.command()(init.init)
 app.command()(check.check)
 app.command()(migrate.migrate)
 app.command()(doctor.doctor)
+app.command()(explain.explain)
 app.add_typer(tenant.app, name="tenant")
 app.add_typer(token.app, name="token")
 app.add_typer(audit.app, name="audit")

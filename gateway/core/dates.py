@@ -53,7 +53,7 @@ def parse_time(text: str, end_of_day: bool = False) -> float:
             moment = moment.replace(hour=23, minute=59, second=59)
     except ValueError:
         raise ValueError(f"there is no such date or time: {_HINT}") from None
-    return min(moment.timestamp(), _LAST_TIME)
+    return min(max(moment.timestamp(), 0.0), _LAST_TIME)
 
 
 def format_time(seconds: float) -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from math import inf
 from typing import TYPE_CHECKING
 
 from gateway.core.rates import Quota, Rate
@@ -98,7 +97,7 @@ def _wider_field(token: Token, maker: Token, default_rate: Rate) -> str | None:
         "resources": _resources_within(own.resources, most.resources),
         "rate": rate_within(own.rate or default_rate, most.rate or default_rate),
         "quota": quota_within(own.quota, most.quota),
-        "expires_at": (token.expires_at or inf) <= maker.ends_at,
+        "expires_at": token.expiry <= maker.ends_at,
         "allow_query": most.allow_query or not own.allow_query,
         # Upstreams take the owner for an identity, so an owned token speaks for no one else.
         "owner": maker.owner in (None, token.owner),

@@ -40,12 +40,14 @@ class Model(BaseModel):
 
 def parse(model: type[M], values: Mapping[str, object]) -> M:
     """Raises InvalidError with what is wrong with each field."""
+    for name in filter(_UNSTORABLE.search, values):
+        raise InvalidError("there is no such field", field_name(name))
     try:
         return model.model_validate(values)
     except ValidationError as error:
         problems: dict[str, str] = {}
         for each in error.errors(include_input=False)[:_MOST_PROBLEMS]:
-            name = _quoted(str(each["loc"][0]))[1:-1] if each["loc"] else "body"
+            name = field_name(str(each["loc"][0]) if each["loc"] else "body")
             if each["type"] == "extra_forbidden":
                 text = f"there is no such field{nearest(name, model.model_fields)}"
             elif each["type"] == "missing":
@@ -54,6 +56,11 @@ def parse(model: type[M], values: Mapping[str, object]) -> M:
                 text = each["msg"].removeprefix("Value error, ")
             problems.setdefault(name, text)
         raise InvalidError.listing(problems) from None
+
+
+def field_name(written: str) -> str:
+    """A name that a caller made up, in a form that is safe to repeat."""
+    return _quoted(written)[1:-1] or "''"
 
 
 def nearest(word: str, known: Mapping[str, object]) -> str:

@@ -37,13 +37,22 @@ class Token:
     usage_count: int = 0
 
     def status(self, now: float) -> Status:
-        if self.revoked_at is not None or (self.retires_at or inf) <= now:
+        if self.revoked_at is not None or _or_never(self.retires_at) <= now:
             return "revoked"
-        return "expired" if (self.expires_at or inf) <= now else "active"
+        return "expired" if self.expiry <= now else "active"
+
+    @property
+    def expiry(self) -> float:
+        """`expires_at` in a form that can be compared."""
+        return _or_never(self.expires_at)
 
     @property
     def ends_at(self) -> float:
-        return min(self.expires_at or inf, self.retires_at or inf)
+        return min(self.expiry, _or_never(self.retires_at))
+
+
+def _or_never(time: float | None) -> float:
+    return inf if time is None else time
 
 
 SELECT_TOKENS = select(

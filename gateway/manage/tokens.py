@@ -66,7 +66,7 @@ async def update_token(context: Context, slug: str, token_id: str, request: Toke
         token = with_fields(before, request)
         _require_future(token, edit.now)
         require_permitted(context.config, edit, token, before)
-        if (token.expires_at or inf) > (before.expires_at or inf):
+        if token.expiry > before.expiry:
             raise InvalidError(
                 "an expiry can be brought forward but never extended; create a new token instead",
                 "expires_at",
@@ -133,7 +133,7 @@ async def _find_active(edit: Edit, token_id: str, verb: str) -> Token:
 
 
 def _require_future(token: Token, now: float) -> None:
-    if token.expires_at is not None and token.expires_at <= now:
+    if token.expiry <= now:
         raise InvalidError("this is in the past", "expires_at")
 
 

@@ -8,6 +8,7 @@ from aiohttp.http_exceptions import HttpProcessingError
 
 from gateway.core.errors import Code
 from gateway.manage.errors import InvalidError, ManageError
+from gateway.manage.fields import field_name
 
 LARGEST_BODY = 64 * 1024
 
@@ -67,6 +68,6 @@ def _without_repeats(pairs: Iterable[tuple[str, object]]) -> dict[str, object]:
     values: dict[str, object] = {}
     for name, value in pairs:
         if name in values:
-            raise InvalidError("this is given twice", ascii(name)[1:-1][:200] or "body")
+            raise InvalidError("this is given twice", field_name(name))
         values[name] = value
     return values

@@ -27,8 +27,8 @@ def read_delimited(text: str) -> Source | None:
     line = header_line + 1
     try:
         for row in rows:
-            cells = [cell.strip(_PADDING) for cell in row]
-            if not _is_filler(cells, headings):
+            cells = [cell.strip(_PADDING) for cell in row] if any(row) else None
+            if cells and not _is_filler(cells, headings):
                 source.add(f"line {line}", _values(cells, columns, headings, line))
             line = header_line + rows.line_num + 1
     except csv.Error as error:
@@ -50,7 +50,7 @@ def _find_header(lines: io.StringIO) -> tuple[int, str, list[str]] | None:
 
 def _is_filler(cells: list[str], headings: list[str]) -> bool:
     """An empty row, a comment, a rule, or the header again where two files were joined."""
-    filled = [cell for cell in cells if cell.strip("-=:")]
+    filled = [cell for cell in cells if cell.strip("-=:`")]
     return not filled or cells == headings or (len(filled) == 1 and filled[0].startswith("#"))
 
 

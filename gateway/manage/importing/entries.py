@@ -9,6 +9,7 @@ from gateway.core.failures import GatewayError
 
 MOST_ENTRIES = 100_000
 _MOST_SHOWN = 20
+_MOST_SKIPPED = 200
 
 _OTHER_NAMES = {
     "tenant": "tenant_slug",
@@ -65,6 +66,7 @@ class Entry:
 class Source:
     entries: list[Entry] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    _skipped: set[str] = field(default_factory=set)
 
     def add(self, place: str, values: dict[str, object]) -> None:
         if len(self.entries) == MOST_ENTRIES:
@@ -88,7 +90,12 @@ class Source:
         return found
 
     def _skip_column(self, heading: str, place: str) -> None:
-        if close := get_close_matches(_squeezed(heading), _COLUMNS, n=1, cutoff=0.8):
+        if heading in self._skipped:
+            return
+        self._skipped.add(heading)
+        if len(self._skipped) > _MOST_SKIPPED:
+            advice = f"at most {_MOST_SKIPPED} such columns are skipped, so remove them"
+        elif close := get_close_matches(_squeezed(heading), _COLUMNS, n=1, cutoff=0.8):
             advice = f"call it {_COLUMNS[close[0]]}, or remove it"
         elif _RESTRICTING.search(_squeezed(heading)):
             advice = "it seems to end keys, so put that in status or expires_at"

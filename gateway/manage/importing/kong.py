@@ -1,9 +1,11 @@
 """Kong's declarative config: each key-auth credential becomes a token of its consumer."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 from gateway.config.documents import Items
+from gateway.core.tokens import SLUG_PATTERN
 from gateway.manage.importing.entries import Source, UnusableFileError
 
 Entity = dict[str, Any]
@@ -46,6 +48,10 @@ def read_kong(document: Entity, tenant: str | None) -> Source:
         source.warn("Services, routes and their plugins belong in the config, and were left out.")
     for consumer, own_keys, own_plugins in zip(consumers, keys, plugins, strict=True):
         name = str(consumer.get("username") or consumer.get("custom_id") or consumer.get("id"))
+        if own_keys and not tenant and not re.fullmatch(SLUG_PATTERN, name.lower()):
+            raise UnusableFileError(
+                [f"The consumer {name!r} cannot be a tenant's slug. Name a tenant with --tenant."]
+            )
         shared = {"tenant": tenant or name, "owner": name} | _limits(own_plugins, name, source)
         for kind in (*_OTHER_CREDENTIALS, "acls"):
             if consumer.get(kind) or document.get(kind):

@@ -27,6 +27,8 @@ from gateway.manage.tokens import DEFAULT_LIFETIME, with_fields
 _KEY = re.compile("[!-~]{1,4096}")
 _DIGEST = re.compile(r"(?:sha256:|\\x|0x)?([0-9a-f]{64})")
 _ROUNDED_NUMBER = re.compile(r"[0-9][.,][0-9]+E\+[0-9]+")
+_GROUPED_NUMBER = re.compile(r"[0-9]{1,3}(?:[,.'\s][0-9]{3})+")
+_DAY_NUMBER = re.compile(r"[0-9]{5}(?:[.,][0-9]+)?")
 _SHORTEST_TELLING_KEY = 8
 _SHORTEST_PREFIXED_KEY = 20
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1", "on", "x"), True) | dict.fromkeys(
@@ -66,6 +68,9 @@ def token_of(written: dict[str, object], actor: str, now: float) -> Token:
     history = fields.parse(
         _History, {n: values.pop(n) for n in _History.model_fields if n in values}
     )
+    revoked_at = history.revoked_at
+    if revoked_at is None and history.status == "revoked":
+        revoked_at = now
     token_id = history.id or new_token_id()
     unspecified = Token(
         id=token_id,
@@ -79,7 +84,7 @@ def token_of(written: dict[str, object], actor: str, now: float) -> Token:
         created_at=history.created_at or now,
         created_by=history.created_by or actor,
         expires_at=int(now) + DEFAULT_LIFETIME,
-        revoked_at=history.revoked_at or (now if history.status == "revoked" else None),
+        revoked_at=revoked_at,
         retires_at=history.retires_at,
         rotated_from=history.rotated_from,
         rotated_to=history.rotated_to,
@@ -139,6 +144,10 @@ def _typed(written: dict[str, object]) -> dict[str, Any]:
             # Also a JSON, Python or PostgreSQL array.
             listed = value[1:-1] if value[:1] + value[-1:] in ("[]", "{}") else value
             values[name] = [word for word in re.split(r"""[\s,;|"']+""", listed) if word]
+        elif name == "usage_count" and _GROUPED_NUMBER.fullmatch(value):
+            values[name] = re.sub(r"\D", "", value)
+        elif name.endswith("_at") and _DAY_NUMBER.fullmatch(value):
+            raise InvalidError("this is a spreadsheet's day number; format it as a date", name)
         elif name == "resources":
             values[name] = _resources(value)
     return values

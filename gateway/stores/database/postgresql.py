@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 
 import asyncpg
-from sqlalchemy import event, exc, func, select
+from sqlalchemy import event, exc, func, select, text
 from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 
 from gateway.core.failures import StoreUnavailableError, UsageError
@@ -24,10 +24,16 @@ _REMEDIES = {
     "3D": "Create it, or correct its name in `database`.",
     "3F": "Check the user's search_path.",
     "42501": "Grant the user its rights, or use another one.",
+    "42704": "Check the options after ? in `database`.",
     "42P01": "Run `gateway migrate`.",
 }
 # PgBouncer gives every refusal the same SQLSTATE, so only the words tell them apart.
 _POOLER_REFUSALS = {"authentication failed": "28", "no such user": "28", "no such database": "3D"}
+# The server's own, for this transaction: a node that froze must not keep a tenant locked.
+_SERVER_DEADLINES = text(
+    "SELECT set_config('idle_in_transaction_session_timeout', :wait, true),"
+    " set_config('lock_timeout', :wait, true)"
+)
 _URL_FORM = "write it as postgresql://user:password@host:5432/name, with symbols percent-encoded"
 
 
@@ -77,6 +83,10 @@ class Postgresql:
             # Its message may quote a piece of the password.
             raise MisconfiguredError(f"The database URL is wrong: {_URL_FORM}.") from None
         except Exception as error:
+            if "rejected SSL upgrade" in str(error):
+                raise MisconfiguredError(
+                    f"The database {self.label} offers no SSL. Check sslmode in `database`."
+                ) from None
             raise self._translated(error) or self._unreachable(error) from None
 
     @asynccontextmanager
@@ -89,6 +99,8 @@ class Postgresql:
         watchdog = None if timeout is None else loop.call_later(timeout, driver.terminate)
         try:
             try:
+                if write and timeout is not None:
+                    await conn.execute(_SERVER_DEADLINES, {"wait": f"{timeout * 1000:.0f}ms"})
                 yield conn
                 await (conn.commit() if write else conn.rollback())
             except Exception as error:
@@ -119,11 +131,12 @@ class Postgresql:
         return conn, conn.sync_connection.connection.driver_connection
 
     def _translated(self, error: BaseException) -> StoreUnavailableError | None:
-        if not isinstance(error, asyncpg.PostgresError):
+        lost = isinstance(error, asyncpg.ConnectionDoesNotExistError)
+        if lost or not isinstance(error, asyncpg.PostgresError):
             return None
         state, words = str(getattr(error, "sqlstate", "")), str(error).partition("\n")[0]
         if state == "08P01":
-            state = next((s for text, s in _POOLER_REFUSALS.items() if text in words), state)
+            state = next((s for sign, s in _POOLER_REFUSALS.items() if sign in words), state)
         message = f"The database {self.label} answered: {words.rstrip('.')}."
         for start, remedy in _REMEDIES.items():
             if state.startswith(start):

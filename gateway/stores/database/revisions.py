@@ -4,7 +4,10 @@ from functools import cache
 from pathlib import Path
 
 from sqlalchemy import Connection, text
+from sqlalchemy.exc import DBAPIError
 from sqlalchemy.ext.asyncio import AsyncConnection
+
+from gateway.core.failures import GatewayError
 
 _MIGRATIONS = Path(__file__).parent / "migrations"
 VERSION_TABLE = "gateway_schema"
@@ -38,4 +41,11 @@ def upgrade(connection: Connection) -> None:
 
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
-    command.upgrade(config, "head")
+    try:
+        command.upgrade(config, "head")
+    except DBAPIError as error:
+        if "already exists" not in str(error.orig):
+            raise
+        raise GatewayError(
+            f"Cannot migrate: {error.orig}. Give the gateway a database of its own."
+        ) from None

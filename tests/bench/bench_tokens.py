@@ -1,0 +1,144 @@
+"""Whether management and look-ups cost the same with a million tokens as with ten thousand."""
+
+import asyncio
+import contextlib
+import json
+import random
+import statistics
+import tempfile
+import time
+from hashlib import sha256
+from pathlib import Path
+
+from tests.bench.scenarios import scenario
+from tests.support.stores import PostgresServer
+
+_SMALL, _LARGE, _QUICK_LARGE = 10_000, 1_000_000, 50_000
+_EACH_OWNER = 100
+_CALLS = 200
+_AT_ONCE = 1000
+# Token n has the secret "key-n". All belong to one tenant, which is the hardest case for a list.
+_FILL = """
+    WITH RECURSIVE numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < {count})
+    INSERT INTO tokens (id, digest, tenant, name, display_prefix, search_text, rights, bucket,
+                        owner, created_at, created_by, expires_at)
+    SELECT 'tok_' || n, sha256(CAST('key-' || n AS {bytes})), 'acme', 'Job ' || n, 'gw_acme_' || n,
+           'job ' || n || ' tok_' || n, '{rights}', 'tok_' || n, 'owner-' || (n % {owners}),
+           {now}, 'cli:bench', {now} + 86400 * 300 + n
+    FROM numbers
+"""
+
+
+@scenario("million-tokens", by_default=False)
+def million_tokens(run):
+    """Lists, searches and cold look-ups at 10,000 and 1,000,000 tokens; the cache's size."""
+    large = _QUICK_LARGE if run.quick else _LARGE
+    with PostgresServer() as postgres:
+        urls = [postgres.new_database(), postgres.new_database()]
+        asyncio.run(_compare(run, "PostgreSQL", dict(zip((_SMALL, large), urls, strict=True))))
+    asyncio.run(_compare(run, "SQLite", {_SMALL: None, large: None}))
+
+
+async def _compare(run, engine, urls):
+    async with contextlib.AsyncExitStack() as stack:
+        desks = {size: await _filled_desk(stack, url, size) for size, url in urls.items()}
+        small, large = desks
+        for name, call in _calls().items():
+            seconds = {size: [] for size in desks}
+            for _ in range(_CALLS):
+                for size, desk in desks.items():  # Turn about, so that noise falls on both.
+                    began = time.perf_counter()
+                    found = await call(desk, size)
+                    seconds[size].append(time.perf_counter() - began)
+                    assert found, name
+            ms = {size: statistics.median(each) * 1000 for size, each in seconds.items()}
+            label = f"{engine}, {name}: {ms[small]:.1f} ms, then {ms[large]:.1f}"
+            run.report(label, ms[large] / ms[small], "times", at_most=2, milliseconds=ms)
+        await _overfill_cache(run, engine, desks[large], large)
+
+
+def _calls():
+    from gateway.stores.database.feed import read_grants
+
+    pick = random.Random(0).randrange
+
+    async def page(desk, **query):
+        return (await desk.page(**query)).items
+
+    return {
+        "first page": lambda desk, size: page(desk),
+        "a later page": lambda desk, size: page(desk, cursor=str(pick(100, size))),
+        "by owner": lambda desk, size: page(desk, owner=f"owner-{pick(size // _EACH_OWNER)}"),
+        "search, many hits": lambda desk, size: page(desk, search=f"job {pick(1, 10)}"),
+        "search, one hit": lambda desk, size: page(desk, search=f"job {pick(size // 2, size)}"),
+        "search by prefix": lambda desk, size: page(desk, search=f"gw_acme_{pick(1, size)}"),
+        "cold look-up": lambda desk, size: read_grants(desk.database, [_digest(pick(1, size))]),
+    }
+
+
+async def _overfill_cache(run, engine, desk, size):
+    from gateway.stores.directory import CACHED, Directory
+
+    capacity = min(desk.context.config.auth.cache_size, size // 5)
+    directory = Directory(desk.context.stores, max_stale=3600, cache_size=capacity)
+    await directory.start()
+    most = 0
+    try:
+        for first in range(1, 2 * capacity, _AT_ONCE):
+            digests = map(_digest, range(first, first + _AT_ONCE))
+            assert all(await asyncio.gather(*(directory.find(each, "acme") for each in digests)))
+            most = max(most, *(r.value for r in directory.measure() if r.metric is CACHED))
+    finally:
+        await directory.close()
+    run.report(f"{engine}, cached after {2 * capacity:,} tokens", most, "tokens", at_most=capacity)
+
+
+async def _filled_desk(stack, url, size):
+    from gateway.config import load_config
+    from gateway.manage.access import Context
+    from gateway.manage.callers import Operator
+    from gateway.manage.models import TenantCreate
+    from gateway.manage.tenants import create_tenant
+    from gateway.stores.opening import open_stores
+    from tests.manage.desk import Desk
+
+    file = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "gateway.yaml"
+    file.write_text(json.dumps({"database": url} if url else {"data_dir": "data"}))
+    config = load_config(file, need_routes=False)
+    opening = open_stores(database=url, redis=None, data_dir=config.data_dir)
+    context = Context(config, await stack.enter_async_context(opening), Operator("cli:bench"))
+    await context.stores.database.prepare()
+    await create_tenant(context, TenantCreate(slug="acme"))
+    await _fill(context.stores.database, size)
+    return Desk(context, "acme")
+
+
+async def _fill(database, size):
+    from gateway.core.records import Rights
+    from gateway.stores.database import schema
+    from gateway.stores.database.encoding import encode_rights
+
+    is_sqlite = database.dialect == "sqlite"
+    fill = _FILL.format(
+        count=size,
+        bytes="BLOB" if is_sqlite else "bytea",
+        rights=encode_rights(Rights(frozenset({"read"}))),
+        owners=size // _EACH_OWNER,
+        now=int(time.time()),
+    )
+    async with database.transaction(timeout=None) as conn:
+        if is_sqlite:
+            driver = (await conn.get_raw_connection()).driver_connection
+            await driver.create_function("sha256", 1, lambda data: sha256(data).digest())
+            await conn.exec_driver_sql("PRAGMA cache_size = -200000")
+        for index in schema.tokens.indexes:  # Built at the end, they take a fraction of the time.
+            await conn.run_sync(index.drop)
+        await conn.exec_driver_sql(fill)
+        for index in schema.tokens.indexes:
+            await conn.run_sync(index.create)
+        # PostgreSQL would soon do this by itself; SQLite never does.
+        await conn.exec_driver_sql("PRAGMA cache_size = -2000" if is_sqlite else "ANALYZE")
+
+
+def _digest(number):
+    return sha256(f"key-{number}".encode()).digest()

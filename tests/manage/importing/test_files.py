@@ -1,0 +1,157 @@
+import json
+from dataclasses import replace
+from hashlib import sha256
+
+import pytest
+
+from gateway.core.failures import GatewayError
+from gateway.core.tokens import new_token
+from gateway.manage.importing import entries, files
+from gateway.manage.importing.rows import token_of
+from gateway.manage.views import token_terms
+
+KEY = "old-key-0123456789abcdef"
+HEADER = "tenant,name,token,scopes,expires_at,allow_query"
+CLEAN = f'{HEADER}\nacme,Café,{KEY},"read,write",2099-01-31,true\n'
+RECORD = {
+    "tenant": "acme",
+    "name": "Café",
+    "token": KEY,
+    "scopes": ["read", "write"],
+    "expires_at": "2099-01-31",
+    "allow_query": True,
+}
+KONG = """
+_format_version: "3.0"
+consumers:
+  - username: acme
+    keyauth_credentials:
+      - key: 0012345
+    plugins:
+      - {name: rate-limiting, config: {minute: 60, hour: 900, month: 100000}}
+      - {name: ip-restriction, enabled: false, config: {allow: [192.0.2.1]}}
+  - username: blocked
+    keyauth_credentials: [{key: blocked-key}]
+    plugins: [{name: request-termination}]
+keyauth_credentials:
+  - {consumer: acme, key: second-key, ttl: 60}
+plugins:
+  - {name: ip-restriction, consumer: acme, config: {allow: [10.0.0.0/8]}}
+"""
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, tenant=None):
+        file = tmp_path / "export"
+        file.write_bytes(content if isinstance(content, bytes) else content.encode())
+        source = files.read_source(file, tenant)
+        read.warnings = source.warnings
+        tokens = [token_of(entry.values, "cli:tester", 1.8e9) for entry in source.entries]
+        return [replace(token, id="", bucket="") for token in tokens]
+
+    return read
+
+
+def test_a_clean_file(read):
+    [token] = read(CLEAN)
+    assert (token.tenant, token.digest) == ("acme", sha256(KEY.encode()).digest())
+    expected = {"name": "Café", "scopes": ["read", "write"], "expires_at": "2099-01-31T23:59:59Z"}
+    assert (expected | {"allow_query": True}).items() <= token_terms(token).items()
+    assert token.display_prefix == "old-"
+
+
+ORDINARY = {
+    "semicolons": f"sep=;\n{HEADER.replace(',', ';')}\nacme;Café;{KEY};read,write;31.01.2099;TRUE",
+    "tabs": f"{HEADER}\nacme,Café,{KEY},read write,31 Jan 2099,yes\n".replace(",", "\t"),
+    "title and gaps": f"API keys, March\n,,,\n\n{CLEAN},,,,,\n\n# end\n",
+    "joined files": f"{CLEAN}{HEADER}\n",
+    "fenced": f"```csv\n{CLEAN}```\n",
+    "headings": CLEAN.replace(HEADER, " Tenant ,NAME,API Key,Scopes,Expires At,Allow-Query"),
+    "padded": CLEAN.replace("acme,", " ACME , ").replace("true", "1,,"),
+    "a database array": CLEAN.replace("read,write", "{read,write}"),
+    "a JSON array": CLEAN.replace("read,write", '[""read"", ""write""]'),
+    "CR": CLEAN.replace("\n", "\r"),
+    "Excel": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "Windows-1252": CLEAN.encode("cp1252"),
+    "JSON": json.dumps([RECORD], indent="\t"),
+    "a JSON page": json.dumps({"items": [RECORD], "next": None}),
+    "JSON lines": json.dumps(RECORD | {"owner": None}) + "\n{}\n",
+}
+
+
+@pytest.mark.parametrize("form", ORDINARY)
+def test_an_ordinary_file_reads_like_the_clean_one(read, form):
+    assert read(ORDINARY[form]) == read(CLEAN)
+
+
+def test_a_token_brings_its_history(read):
+    [token] = read(
+        "tenant,name,sha256,status,usage_count,last_used_ip,resources,notes\n"
+        f'acme,n,{"AB" * 32},Revoked,"12,000",203.0.113.7,"course=1,2 room=a",whatever'
+    )
+    assert (token.digest, token.status(1.8e9)) == (b"\xab" * 32, "revoked")
+    assert (token.usage_count, token.last_used_ip) == (12000, "203.0.113.0/24")
+    assert token_terms(token)["resources"] == {"course": ["1", "2"], "room": ["a"]}
+    assert "'notes'" in read.warnings[0]
+
+
+def test_kong_consumers_bring_their_keys_and_limits(read):
+    first, second, blocked = read(KONG)
+    assert first.digest == sha256(b"0012345").digest()
+    assert (first.tenant, first.display_prefix, second.name) == ("acme", "imported", "acme (2)")
+    limits = {"rate": "60/minute", "quota": "100000/month", "allow_ips": ["10.0.0.0/8"]}
+    assert limits.items() <= token_terms(second).items()
+    assert second.expires_at < first.expires_at
+    assert blocked.revoked_at is not None
+    assert read.warnings == ["The limit by hour of acme was left out."]
+    assert [(t.tenant, t.owner) for t in read(KONG, "shop")][::2] == [
+        ("shop", "acme"),
+        ("shop", "blocked"),
+    ]
+
+
+UNCLEAR = [
+    (CLEAN.replace("2099-01-31", "01/02/2099"), "2099-01-02 or 2099-02-01"),
+    (CLEAN.replace("2099-01-31", "NULL"), "line 2: expires_at: 'NULL' is ambiguous"),
+    (CLEAN.replace("2099-01-31", "47514"), "day number"),
+    (CLEAN.replace('"', ""), "line 2: there are more cells than columns"),
+    (CLEAN.replace('write"', "write"), "line 2: a quote"),
+    (CLEAN.replace("scopes", "scopse"), "call it scopes"),
+    (CLEAN.replace("allow_query", "Is Active"), "put that in status"),
+    (CLEAN.replace("scopes", "key"), "two columns for token"),
+    (CLEAN.replace(KEY, "1.23457E+15"), "rounded"),
+    (CLEAN.replace(KEY, "sk_****1234"), "placeholder"),
+    (CLEAN.replace(KEY, new_token("gw", "globex")), "made for the tenant 'globex'"),
+    (CLEAN.replace(KEY, f"gw_acme_{'a' * 43}_00000000"), "checksum"),
+    (CLEAN.replace("Café", f"key {KEY}"), "name: this holds the key"),
+    (CLEAN.partition("\n")[2], "No header row"),
+    (HEADER, "no tokens"),
+    (b"PK\x03\x04", "save the sheet as CSV"),
+    (json.dumps([RECORD])[:-2], "line 1: not valid JSON"),
+    (json.dumps([RECORD | {"sha256": "0" * 64}]), "not the SHA-256 of the token"),
+    ('[{"name": "a", "name": "b"}]', "same key twice"),
+    ('[{"a":' * 50_000, "nested too deeply"),
+    (json.dumps([RECORD | {f"x{n}": 1 for n in range(201)}]), "at most 200 such columns"),
+    (KONG.replace("username: blocked", "username: Jo Doe"), "Name a tenant with --tenant"),
+    (KONG.replace("allow: [10", "deny: [10"), "no deny list"),
+    (KONG.replace("0012345", '${{ env "DECK_KEY" }}'), "line 6: the key is a reference"),
+    (KONG.replace("consumer: acme, key", "consumer: nobody, key"), "consumer is not in the file"),
+]
+
+
+@pytest.mark.parametrize(("content", "says"), UNCLEAR, ids=[says for _, says in UNCLEAR])
+def test_an_unclear_file_gets_a_message_that_shows_no_key(read, content, says):
+    with pytest.raises(GatewayError) as refusal:
+        read(content)
+    assert says in str(refusal.value)
+    assert KEY not in str(refusal.value)
+
+
+def test_a_file_past_a_limit_is_refused(read, monkeypatch):
+    monkeypatch.setattr(entries, "MOST_ENTRIES", 1)
+    with pytest.raises(GatewayError, match="split it"):
+        read(CLEAN + CLEAN)
+    with pytest.raises(GatewayError, match="larger than"):
+        read(b"\xff" * (files.LARGEST_FILE + 1))

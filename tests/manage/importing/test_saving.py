@@ -1,0 +1,64 @@
+import pytest
+
+from gateway.manage.importing.entries import UnusableFileError
+from gateway.manage.importing.files import read_source
+from gateway.manage.importing.saving import ImportOptions, import_tokens
+from gateway.stores.database.feed import read_tenant
+
+
+@pytest.fixture
+def run(desk, tmp_path):
+    async def run(*rows, **options):
+        file = tmp_path / "keys.csv"
+        file.write_text("\n".join(["tenant,name,token,scopes", *rows]).replace("$", desk.slug))
+        return await import_tokens(desk.context, read_source(file, None), ImportOptions(**options))
+
+    return run
+
+
+async def test_a_second_run_changes_nothing_and_revives_nothing(desk, run):
+    rows = [f"$,{name},$-key-{name}," for name in ("kept", "revoked", "deleted", "rotated")]
+    kept, revoked, deleted, rotated = (await run(*rows, rows[0])).tokens
+    await desk.update(kept, scopes=["write"])
+    await desk.revoke(revoked)
+    await desk.delete(deleted)
+    await desk.rotate(rotated)
+
+    async def state():
+        return await desk.tokens(), await desk.events(), await read_tenant(desk.database, desk.slug)
+
+    before = await state()
+    again = await run(*rows)
+    assert (again.tokens, again.unchanged) == ([], 4)
+    assert await state() == before
+    assert [event.details["imported"] for event in await desk.events(event="tokens_imported")] == [
+        4
+    ]
+
+
+@pytest.mark.parametrize(
+    ("bad_row", "says"),
+    [
+        ("$-new,b,$-key-b,no-such-scope", "line 3: scopes: there is no scope"),
+        ("$,b,$-key-a,", "line 3: the key of line 2 again"),
+        ("$-new,b,$-key-taken,", "line 3: this key belongs to the tenant"),
+        ("$,,$-key-b,", "line 3: name: this is required"),
+    ],
+)
+async def test_one_bad_row_stops_them_all(desk, run, bad_row, says):
+    await run("$-other,taken,$-key-taken,", create_tenants=True)
+    with pytest.raises(UnusableFileError, match=says):
+        await run("$,a,$-key-a,", bad_row, create_tenants=True)
+    assert await desk.tokens() == []
+    assert await read_tenant(desk.database, f"{desk.slug}-new") is None
+
+
+async def test_a_dry_run_checks_everything_and_stores_nothing(desk, run):
+    rows = ("$,a,$-key-a,", "$-new,b,$-key-b,")
+    with pytest.raises(UnusableFileError, match="line 3: there is no tenant"):
+        await run(*rows, dry_run=True)
+    rehearsal = await run(*rows, dry_run=True, create_tenants=True)
+    assert (len(rehearsal.tokens), rehearsal.new_tenants) == (2, [f"{desk.slug}-new"])
+    assert "auth.legacy_tokens" in rehearsal.warnings[0]
+    assert await desk.tokens() == []
+    assert (await run(*rows, create_tenants=True)).new_tenants == rehearsal.new_tenants

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint format programs bench soak clean
+.PHONY: run test lint format programs bench bench-audit soak clean
 
 ## Start a demo gateway with a sample upstream, tenant and token.
 run: $(VENV)/installed
@@ -29,6 +29,10 @@ programs: $(VENV)/installed-for-tests
 ## Measure speed and memory. ARGS="--list" names the scenarios.
 bench: $(VENV)/installed-for-tests
 	$(BIN)/python -m tests.bench $(ARGS)
+
+## The audit log at 1,000,000 and 10,000,000 rows. Needs about 6 GB of disk.
+bench-audit: $(VENV)/installed-for-tests
+	$(BIN)/python -m tests.bench audit-row audit $(ARGS)
 
 ## The long fault run.
 soak: $(VENV)/installed-for-tests

@@ -151,6 +151,8 @@ class Spool:
         if segment is None:
             self._set_full("it has reached audit.spool_max")
             return
+        if self._active is not None:
+            used -= self._active.size - self._active.end  # Sealing gives this back.
         self._seal_active()
         self._active = segment
         self._write = segment.memory.write

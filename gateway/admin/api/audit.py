@@ -1,7 +1,6 @@
 """A tenant's requests, events, usage, limits and archive files."""
 
 import logging
-import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +18,6 @@ from gateway.audit.queries import AuditLog
 from gateway.audit.usage import read_usage
 from gateway.core.dates import format_time
 from gateway.core.failures import StoreUnavailableError
-from gateway.core.tokens import SLUG_PATTERN
 from gateway.manage import events
 from gateway.manage.access import Permission, reading
 from gateway.manage.errors import ForbiddenError, NotFoundError
@@ -134,8 +132,7 @@ async def download_archive(call: Call) -> web.Response:
     query: models.DownloadQuery = call.query
     database, file_id = call.stores.database, call.params["file"]
     signer = await LinkSigner.load(database)
-    is_slug = re.fullmatch(SLUG_PATTERN, call.slug)
-    tenant = await read_tenant(database, call.slug) if is_slug else None
+    tenant = await read_tenant(database, call.slug)
     if not (
         tenant and signer.honours(tenant, file_id, query.expires, query.signature, time.time())
     ):

@@ -24,18 +24,18 @@ from gateway.core.failures import StoreUnavailableError
 from gateway.stores.database import Database
 
 # Behind PgBouncer the table outlives us on the server's connection, so its name has a version.
-_STAGE = "audit_intake_1"
+STAGE = "audit_intake_1"
 _TYPES = {"request_id": "uuid", "status": "smallint"} | dict.fromkeys(
     ("time_ms", "response_time_us", "bytes_in", "bytes_out"), "bigint"
 )
 _STAGE_COLUMNS = ", ".join(f"{name} {_TYPES.get(name, 'text')}" for name in FIELDS)
-_CREATE_STAGE = f"CREATE TEMP TABLE IF NOT EXISTS {_STAGE} ({_STAGE_COLUMNS}) ON COMMIT DELETE ROWS"
+CREATE_STAGE = f"CREATE TEMP TABLE IF NOT EXISTS {STAGE} ({_STAGE_COLUMNS}) ON COMMIT DELETE ROWS"
 _COLUMNS = ", ".join(FIELDS[1:])
 
 # Every worker locks the usage and activity rows in the same order, so none can deadlock.
-_MOVE = f"""
+MOVE = f"""
 WITH fresh AS (
-    INSERT INTO audit_rows ({_COLUMNS}) SELECT {_COLUMNS} FROM {_STAGE}
+    INSERT INTO audit_rows ({_COLUMNS}) SELECT {_COLUMNS} FROM {STAGE}
     ON CONFLICT DO NOTHING
     RETURNING tenant, token_id, time_ms, status, code, source_ip, time_ms / {DAY_MS} AS day,
         ceil(ln(greatest(response_time_us, 1)::float8) / {log(GROWTH)!r})::integer AS bucket
@@ -94,10 +94,10 @@ class PostgresqlIntake(Intake):
         driver = (await conn.get_raw_connection()).driver_connection
         assert driver is not None
         try:
-            await driver.execute(_CREATE_STAGE)
+            await driver.execute(CREATE_STAGE)
             # asyncpg would take plain bytes for a file name.
-            await driver.copy_to_table(_STAGE, source=memoryview(data))
-            await driver.execute(_MOVE)
+            await driver.copy_to_table(STAGE, source=memoryview(data))
+            await driver.execute(MOVE)
         except asyncpg.UntranslatableCharacterError:
             raise
         except asyncpg.PostgresError as error:

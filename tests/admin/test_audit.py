@@ -1,0 +1,184 @@
+"""The audit routes, through a real server."""
+
+import gzip
+import hashlib
+import json
+import time
+from urllib.parse import parse_qs, urlsplit
+
+import pytest
+
+from gateway.audit.links import LIFETIME_SECONDS, LinkSigner
+from gateway.audit.manifest import list_files
+from tests.audit.trail import Trail, add_to, days_ago, ids_of, requests
+from tests.support.nodes import catch_all
+from tests.support.wire import fetch
+
+
+@pytest.fixture(scope="module")
+def node(start_module_node, module_echo, module_backend):
+    # Only the command archives here, not the server's own schedule.
+    audit = {"archive": "archive", "hot": "1y"}
+    return start_module_node(catch_all(module_echo.url) | {"audit": audit}, module_backend)
+
+
+@pytest.fixture(scope="module")
+def history(node):
+    """Two tenants, each with three archived days and a recent one, and their rows' ids."""
+    ids = {}
+    for tenant in (node.new_tenant(), node.new_tenant()):
+        days = (93, 92, 91, 1)
+        batch = [row for n in days for row in requests(5, days_ago(n), tenant=tenant)]
+        ids[tenant] = add_to(node, batch)
+    node.cli("audit", "archive", "--before", "90d")
+    return ids
+
+
+def reader_of(node, tenant):
+    return node.new_token(tenant, scopes=["api:audit:read"])
+
+
+def download(node, url):
+    return fetch(node.admin_port, url.removeprefix(node.admin_url))
+
+
+def test_a_tenant_pages_through_its_own_rows_only(node, history):
+    own, other = history
+    reader, ids, cursor = reader_of(node, own), [], ""
+    while cursor is not None:
+        page = node.admin("GET", f"/tenants/{own}/audit?limit=7&cursor={cursor}", token=reader)
+        ids += ids_of(page.json()["items"])
+        cursor = page.json()["next"]
+    assert ids == history[own][::-1]
+
+    for theirs in (history[other][0], history[other][-1]):
+        answer = node.admin("GET", f"/tenants/{own}/audit?request_id={theirs}", token=reader)
+        assert answer.json() == {"items": [], "next": None}
+    for route in ("audit", "events", "usage", "limits", "archives"):
+        assert node.admin("GET", f"/tenants/{other}/{route}", token=reader).status == 404
+
+
+@pytest.mark.parametrize(
+    ("target", "field"),
+    [
+        ("audit?status=teapot", "status"),
+        ("audit?cursor=1", "cursor"),
+        ("audit?request_id=zz", "request_id"),
+        ("audit?since=03/04/2026", "since"),
+        ("audit?since=1h&until=2h", "until"),
+        ("audit?path_prefix=%00", "path_prefix"),
+        ("usage?since=900y", "since"),
+        ("archives?cursor=x", "cursor"),
+    ],
+)
+def test_a_bad_filter_is_named(node, history, target, field):
+    answer = node.admin("GET", f"/tenants/{next(iter(history))}/{target}")
+    assert answer.status == 422
+    assert field in answer.text
+
+
+@pytest.mark.parametrize("when", ["since=0001-01-01&until=9999-12-31", "until=1000y"])
+def test_extreme_times_are_answered(node, history, when):
+    for route in ("audit", "archives"):
+        assert node.admin("GET", f"/tenants/{next(iter(history))}/{route}?{when}").status == 200
+
+
+def test_usage_covers_archived_days(node, history):
+    tenant = next(iter(history))
+    usage = node.manage("GET", f"/tenants/{tenant}/usage?since=93d&token_id=tok_one")
+    assert [day["calls"] for day in usage["days"]] == [5, 5, 5] + [0] * 89 + [5, 0]
+    assert usage["total"]["p95_ms"] == pytest.approx(12.5, rel=0.05)
+    recent = node.manage("GET", f"/tenants/{tenant}/usage")
+    assert (len(recent["days"]), recent["total"]["calls"]) == (30, 5)
+
+
+def test_limits_show_what_is_left_and_spend_nothing(node):
+    token = node.new_token(rate="3/day", quota="50/month", scopes=["read", "api:audit:read"])
+    path = f"/tenants/{token.tenant}/limits"
+    node.get("/x", token=token)
+    for _ in range(2):
+        limits = node.admin("GET", path, token=token).json()
+        assert (limits["token"]["limit"], limits["token"]["remaining"]) == (3, 2)
+        assert limits["token_quota"]["remaining"] == 49
+
+    refused = [node.get("/x", token=token) for _ in range(3)][-1]
+    node.audit_rows(token.tenant, count=4)
+    limits = node.manage("GET", f"{path}?token_id={token.id}")
+    assert limits["token"]["remaining"] == 0
+    assert ids_of(limits["recent_429s"]) == [refused.request_id]
+    assert node.manage("GET", path)["token"] is None
+    assert node.admin("GET", f"{path}?token_id={node.new_token().id}").status == 404
+
+
+def test_events_are_listed_newest_first(node):
+    token = node.new_token()
+    node.revoke(token)
+    events = node.manage("GET", f"/tenants/{token.tenant}/events")["items"]
+    assert [e["event"] for e in events] == ["token_revoked", "token_created", "tenant_created"]
+
+
+def test_a_signed_link_downloads_its_file(node, history):
+    tenant = next(iter(history))
+    path, reader = f"/tenants/{tenant}/archives?limit=2", reader_of(node, tenant)
+    first = node.admin("GET", path, token=reader).json()
+    second = node.admin("GET", f"{path}&cursor={first['next']}", token=reader).json()
+    assert second["next"] is None
+    ids = []
+    for file in reversed(first["items"] + second["items"]):
+        answer = download(node, file["url"])
+        assert hashlib.sha256(answer.body).hexdigest() == file["sha256"]
+        assert answer.header("Content-Disposition").startswith("attachment")
+        ids += ids_of(map(json.loads, gzip.decompress(answer.body).splitlines()))
+    assert ids == history[tenant][:15]
+
+
+def test_an_altered_link_does_not(node, history):
+    own, other = history
+    file, sibling, _ = node.manage("GET", f"/tenants/{own}/archives")["items"]
+    theirs = node.manage("GET", f"/tenants/{other}/archives")["items"][0]
+    url = file["url"]
+    [expires], [signature] = parse_qs(urlsplit(url).query).values()
+    for altered in (
+        url.replace(file["id"], sibling["id"]),
+        url.replace(file["id"], theirs["id"]).replace(own, other),
+        url.replace(own, "nobody"),
+        url.replace(f"={expires}", f"={int(expires) + 1}"),
+        url.replace(f"={expires}", "=soon"),
+        url.replace(signature, signature[::-1]),
+        url.replace(signature, "%C3%A9"),
+        url.partition("?")[0],
+    ):
+        assert download(node, altered).status == 403, altered
+
+
+async def test_an_expired_link_does_not(node, history):
+    async with Trail(node.config_file) as trail:
+        files, _ = await list_files(trail.database, next(iter(history)))
+        signer = await LinkSigner.load(trail.database)
+    for age, status in ((LIFETIME_SECONDS - 60, 200), (LIFETIME_SECONDS + 1, 403)):
+        assert download(node, signer.link(files[0], time.time() - age).path).status == status
+
+
+def test_turning_a_tenant_off_ends_its_links_but_not_the_operators(node, history):
+    tenant = list(history)[1]
+    before = node.manage("GET", f"/tenants/{tenant}/archives")["items"][0]
+    node.manage("PATCH", f"/tenants/{tenant}", {"enabled": False})
+    try:
+        after = node.manage("GET", f"/tenants/{tenant}/archives")["items"][0]
+        assert [download(node, file["url"]).status for file in (before, after)] == [403, 200]
+    finally:
+        node.manage("PATCH", f"/tenants/{tenant}", {"enabled": True})
+
+
+def test_a_missing_file_is_a_503_that_only_the_log_explains(node, history):
+    tenant = next(iter(history))
+    file = node.manage("GET", f"/tenants/{tenant}/archives")["items"][0]
+    [path] = node.directory.rglob(f"{file['id']}.jsonl.gz")
+    hidden = path.rename(path.with_name("hidden"))
+    try:
+        answers = [download(node, file["url"]), node.admin("GET", f"/tenants/{tenant}/audit")]
+    finally:
+        hidden.rename(path)
+    assert [answer.status for answer in answers] == [503, 503]
+    assert path.name not in answers[1].text
+    node.wait_for_log(f"{path.name} is missing")

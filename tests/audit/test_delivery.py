@@ -1,0 +1,257 @@
+"""Each spooled row reaches the database once, whatever state the spool or the database is in."""
+
+import asyncio
+import random
+import shutil
+import time
+from datetime import UTC, datetime
+
+import pytest
+
+from gateway.audit.delivery import Delivery
+from gateway.audit.drain import drain
+from gateway.audit.segments import HEADER, REJECTED, segments_in, writer_folders
+from gateway.audit.usage import read_usage
+from gateway.core.failures import StoreUnavailableError, UsageError
+from gateway.stores.database import Database
+from tests.audit.trail import days_ago, reading_of, record, request, requests
+from tests.support.waiting import eventually
+
+USAGE_COUNT = "sum(usage_count) FROM token_activity"
+CALLS = "sum(ok) FROM audit_usage WHERE token_id = '*'"
+
+
+def orphan(trail, batch):
+    """The ids of the rows, and the one segment that holds them."""
+    spool = trail.spool()
+    ids = record(spool, batch)
+    spool.close()
+    return ids, spool.segments[0].path
+
+
+async def drained(trail, place=None):
+    return await drain(trail.database, place or trail.directory, trail.directory, lambda _: None)
+
+
+async def totals(trail):
+    return [await trail.count(), await trail.count(USAGE_COUNT), await trail.count(CALLS)]
+
+
+async def test_a_backlog_of_many_batches_and_segments_arrives_whole(trail):
+    ids = await trail.add(requests(30_000))
+    assert await trail.ids() == ids
+    assert await totals(trail) == [30_000] * 3
+    assert not writer_folders(trail.directory)
+
+
+async def test_a_large_orphan_arrives_whole(trail):
+    ids, _ = orphan(trail, requests(15_000))
+    result = await drained(trail)
+    assert (result.rows, result.damaged) == (15_000, 0)
+    assert await trail.ids() == ids
+
+
+async def test_a_replayed_spool_counts_nothing_twice(trail, tmp_path):
+    spool = trail.spool()
+    ids = record(spool, requests(40, days_ago(1)))
+    await trail.deliver(spool)
+    ids += record(spool, requests(10))
+    for copy in ("early", "late"):
+        shutil.copytree(trail.directory, tmp_path / copy)
+    spool.close()
+
+    await drained(trail, tmp_path / "early")
+    await drained(trail)
+    assert await totals(trail) == [50] * 3
+
+    await trail.archive(before=time.time() + 1)
+    await drained(trail, tmp_path / "late")
+    assert await totals(trail) == [0, 50, 50]
+    assert await trail.ids() == ids
+
+
+async def test_a_repeated_id_counts_once(trail):
+    batch = requests(5)
+    await trail.add(batch[:3] * 2)
+    await trail.add(batch)
+    assert await totals(trail) == [5] * 3
+
+
+async def test_last_use_is_the_latest_request_not_the_latest_to_arrive(trail):
+    now = int(time.time())
+    await trail.add([request(now, source_ip="10.0.1.0/24"), request(now - 5)])
+    await trail.add([request(now - 9), request(now, token_id="")])
+    activity = "SELECT token_id, last_used_at, last_used_ip, usage_count FROM token_activity"
+    assert await trail.sql(activity) == [("tok_one", now, "10.0.1.0/24", 3)]
+
+
+@pytest.mark.parametrize("cut", [1, 2, 60])
+async def test_a_torn_tail_costs_at_most_its_own_row(trail, cut):
+    ids, segment = orphan(trail, requests(10))
+    segment.write_bytes(segment.read_bytes()[:-cut] + bytes(5000))
+    result = await drained(trail)
+    only_the_line_end = cut == 1
+    assert await trail.ids() == (ids if only_the_line_end else ids[:-1])
+    assert result.damaged == (0 if only_the_line_end else 1)
+    assert not segment.exists()
+
+
+async def test_rows_after_damage_are_kept(trail):
+    ids, segment = orphan(trail, requests(10))
+    lines = segment.read_bytes().splitlines(keepends=True)[1:]
+    lines[2] = lines[2].replace(b"\t200\t", b"\t500\t")
+    lines[5] = lines[5][:30] + bytes(4096)
+    segment.write_bytes(HEADER + b"".join(lines))
+    assert (await drained(trail)).damaged == 2
+    assert await trail.ids() == ids[:2] + ids[3:5] + ids[6:]
+
+
+async def test_damage_in_a_living_spool_holds_up_nothing(trail):
+    spool = trail.spool()
+    ids = record(spool, requests(9))
+    memory = spool.segments[0].memory
+    place = memory.find(ids[4].encode(), 0)
+    memory[place : place + 2] = b"\xff\0"
+    delivery = await trail.deliver(spool)
+    spool.close()
+    assert await trail.ids() == ids[:4] + ids[5:]
+    assert delivery.lost == {"damaged": 1}
+
+
+async def test_a_segment_that_never_got_its_header_is_cleared_away(trail):
+    _, segment = orphan(trail, requests(1))
+    segment.write_bytes(bytes(16384))
+    result = await drained(trail)
+    assert (result.rows, result.damaged, result.unreadable) == (0, 0, [])
+    assert not writer_folders(trail.directory)
+
+
+async def test_a_segment_of_a_later_version_is_left_alone(trail, caplog):
+    _, segment = orphan(trail, requests(3))
+    segment.write_bytes(segment.read_bytes().replace(b"spool 1\n", b"spool 2\n"))
+    ids, _ = orphan(trail, requests(3))
+    service = trail.service()
+    await service.start()
+    await service.close(30)
+    assert await trail.ids() == ids
+    assert segment.exists()
+    assert caplog.text.count(f"{segment} is not a spool segment") == 1
+
+
+async def test_a_rejected_row_is_set_aside_and_can_be_tried_again(trail):
+    undo = await trail.reject_path("/bad")
+    batch = requests(200)
+    bad = [0, 77, 78, 199]
+    for place in bad:
+        batch[place]["path"] = "/bad"
+    spool = trail.spool()
+    ids = record(spool, batch)
+    delivery = await trail.deliver(spool)
+    spool.close()
+    assert await trail.ids() == [each for place, each in enumerate(ids) if place not in bad]
+    assert await totals(trail) == [196] * 3
+    assert delivery.lost == {"rejected": 4}
+
+    aside = trail.directory / REJECTED
+    assert (await drained(trail)).rows == 0
+    assert (await drained(trail, aside)).rejected == 4
+    await trail.sql(undo)
+    await drained(trail, aside)
+    assert await trail.ids() == ids
+    assert await totals(trail) == [200] * 3
+    assert not segments_in(aside)
+
+
+async def test_a_fault_of_the_database_sets_nothing_aside(trail, caplog):
+    await trail.sql("ALTER TABLE audit_usage RENAME TO elsewhere")
+    service = trail.service()
+    await service.start()
+    ids = record(service.spool, requests(3))
+    await eventually(lambda: reading_of(service, "gateway_audit_delivery_failures_total") >= 2)
+    assert reading_of(service, "gateway_audit_lag_seconds") > 0.4
+    assert caplog.text.count("Audit rows wait in the spool") == 1
+
+    await trail.sql("ALTER TABLE elsewhere RENAME TO audit_usage")
+    await eventually(lambda: reading_of(service, "gateway_audit_lag_seconds") == 0)
+    await service.close(30)
+    assert await trail.ids() == ids
+
+
+@pytest.mark.parametrize("removal", ["DROP TABLE", "ALTER TABLE audit_rows DETACH PARTITION"])
+async def test_a_missing_partition_is_made(postgres_trail, removal):
+    trail, at = postgres_trail, days_ago(0)
+    spool, delivery = trail.spool(), Delivery(trail.database, trail.directory)
+    record(spool, [request(at)])
+    await delivery.send_own(spool)
+    await trail.sql(f"{removal} audit_rows_{datetime.fromtimestamp(at, UTC):%Y%m%d}")
+    ids = record(spool, [request(days_ago(400)), request(at), request(days_ago(-30))])
+    await delivery.send_own(spool)
+    spool.close()
+    assert await trail.ids() == ids
+    assert not delivery.lost
+
+
+async def test_an_id_without_a_date_is_set_aside(postgres_trail):
+    ids = await postgres_trail.add([request(request_id=b"f" * 32), request()])
+    assert await postgres_trail.ids() == ids[1:]
+    assert len(segments_in(postgres_trail.directory / REJECTED)) == 1
+
+
+async def test_workers_that_share_tokens_neither_deadlock_nor_lose_a_count(trail):
+    async def worker(seed):
+        chance = random.Random(seed)
+        database = Database(trail.config.database, trail.config.data_dir)
+        spool, delivery = trail.spool(), Delivery(database, trail.directory)
+        for _ in range(6):
+            for number in chance.sample(range(600), 400):
+                at = days_ago(number % 3) + chance.random()
+                record(spool, [request(at, tenant=f"t{number % 7}", token_id=f"tok_{number}")])
+            await delivery.send_own(spool)  # A deadlock would be raised here.
+        spool.close()
+        await database.close()
+
+    await asyncio.gather(*map(worker, range(4)))
+    assert await totals(trail) == [9600] * 3
+    first, last = (datetime.fromtimestamp(days_ago(n), UTC).date() for n in (2, 0))
+    usages = [await read_usage(trail.database, f"t{n}", None, first, last) for n in range(7)]
+    assert sum(usage.total.calls for usage in usages) == 9600
+
+
+async def test_two_workers_adopt_an_orphan_once(trail):
+    ids, segment = orphan(trail, requests(500))
+    services = [trail.service(), trail.service()]
+    for service in services:
+        await service.start()
+    await eventually(lambda: not segment.parent.exists())
+    await asyncio.gather(*(service.close(30) for service in services))
+    assert await trail.ids() == ids
+    assert await totals(trail) == [500] * 3
+
+
+async def test_drain_leaves_a_living_spool_alone(trail):
+    spool = trail.spool()
+    record(spool, requests(3))
+    result = await drained(trail, trail.config.data_dir)
+    assert result.in_use == [str(spool.segments[0].path.parent)]
+    assert await trail.count() == 0
+    spool.close()
+
+
+async def test_drain_names_a_folder_that_is_no_spool(trail, tmp_path):
+    (tmp_path / "photos" / "empty").mkdir(parents=True)
+    with pytest.raises(UsageError, match="holds no audit spool"):
+        await drained(trail, tmp_path / "photos")
+    with pytest.raises(UsageError, match="is not a folder"):
+        await drained(trail, tmp_path / "nowhere")
+    assert (tmp_path / "photos" / "empty").exists()
+
+
+async def test_drain_keeps_what_it_could_not_deliver(postgres_trail):
+    ids, segment = orphan(postgres_trail, requests(3))
+    await postgres_trail.sql("ALTER TABLE audit_segments RENAME TO elsewhere")
+    with pytest.raises(StoreUnavailableError):
+        await drained(postgres_trail)
+    assert segment.exists()
+    await postgres_trail.sql("ALTER TABLE elsewhere RENAME TO audit_segments")
+    await drained(postgres_trail)
+    assert await postgres_trail.ids() == ids

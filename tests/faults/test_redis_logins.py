@@ -8,7 +8,7 @@ from tests.support.nodes import Node, catch_all
 from tests.support.stores import Backend
 
 # The line that docs/failures.md gives.
-ACL = "~gw1:* -@all +@read +@write +@scripting +@connection +time +info +cluster|slots -@dangerous"
+ACL = "~gw1:* -@all +@read +@write +@scripting +@connection -@dangerous +time +info +cluster|slots"
 
 
 @pytest.fixture(scope="module")

@@ -38,7 +38,7 @@ class Blocks:
             return 0
         records, key = self._records, address.neighbourhood
         record = records.get(key)
-        if record is None or now - record.failed_at > FORGIVEN_AFTER:
+        if record is None:
             record = records[key] = _Record(now)
             if len(records) > MOST_ADDRESSES:
                 records.popitem(last=False)
@@ -46,6 +46,8 @@ class Blocks:
         if now < record.blocked_until:
             return ceil(record.blocked_until - now)
 
+        if now - record.failed_at > FORGIVEN_AFTER:
+            record.next_block = FIRST_BLOCK
         forgiven = (now - record.failed_at) * allowance.per_second
         record.failures = max(0.0, record.failures - forgiven) + 1
         record.failed_at = now

@@ -138,7 +138,7 @@ class Callers:
             return None if self.jwt is None else self.jwt.known(call.digest)
         return self._directory.known(call.digest)
 
-    async def find_again(self, call: Call, tenant: str) -> Grant | Refusal:
+    async def find_again(self, call: Call, tenant: str | None) -> Grant | Refusal:
         """For an admitted request whose grant is no longer `remembered`."""
         if call.token_is_jwt:
             return await self._verify_jwt(call)

@@ -1,5 +1,8 @@
 """The decision: may this request pass? It runs the rules of `core` against the stores."""
 
+from collections.abc import Awaitable
+from typing import Protocol
+
 from gateway.config import Config
 from gateway.core import verdicts
 from gateway.core.decision import (
@@ -11,7 +14,7 @@ from gateway.core.decision import (
 )
 from gateway.core.errors import Code, Refusal
 from gateway.core.failures import StoreUnavailableError
-from gateway.core.rates import RATE_OFF
+from gateway.core.rates import RATE_OFF, Quota, Rate
 from gateway.core.records import Grant, Tenant
 from gateway.core.routes import Match, Routing
 from gateway.proxy.call import Call
@@ -19,7 +22,6 @@ from gateway.proxy.callers import Callers
 from gateway.proxy.placement import find_routing, note_routing
 from gateway.proxy.upload import BODY_TOO_LARGE
 from gateway.stores.directory import Directory
-from gateway.stores.interfaces import Limiter
 
 STORES_DOWN = Refusal(Code.SERVICE_UNAVAILABLE, "stores_down", retry_after=1)
 
@@ -30,10 +32,27 @@ _NOT_FOR_QUERIES = Refusal(Code.TOKEN_IN_QUERY, "token_not_for_queries")
 _MOST_DECISIONS = 10
 
 
+class Spending(Protocol):
+    """The part of `stores.interfaces.Limiter` that a decision uses."""
+
+    def check(
+        self,
+        tenant: Tenant,
+        bucket: str,
+        rate: Rate,
+        quota: Quota | None,
+        ceiling: Rate,
+        cost: int,
+        /,
+    ) -> Awaitable[verdicts.Verdict]: ...
+
+    async def take(self, name: str, rate: Rate, cost: int, /) -> verdicts.Verdict: ...
+
+
 class Gate:
     """`reconfigure` comes first."""
 
-    def __init__(self, callers: Callers, directory: Directory, limiter: Limiter) -> None:
+    def __init__(self, callers: Callers, directory: Directory, limiter: Spending) -> None:
         self.callers = callers
         self._directory = directory
         self._limiter = limiter

@@ -16,6 +16,11 @@ class Ledger:
         self._spool = spool
         self.meters = Meters()
 
+    @property
+    def is_full(self) -> bool:
+        """Whether requests must be refused, since their rows would be lost."""
+        return self._spool.refusing
+
     def record(self, call: Call, refusal: Refusal | None) -> bool:
         """False if the row was lost, and the answer must not be completed."""
         seconds, meters = monotonic() - call.started, self.meters

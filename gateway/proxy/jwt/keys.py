@@ -29,7 +29,7 @@ class PublishedKeys:
         self.keys: list[Key] = []
         self.is_complete = False
         """Whether the last fetch worked, so that a key which is not here is not published."""
-        self._max_stale = max_stale
+        self.max_stale = max_stale
         self._on_withdrawal = on_withdrawal
         self._tried_at = self._fetched_at = self._asked_at = -inf
         self._problem = ""
@@ -77,7 +77,7 @@ class PublishedKeys:
             self.is_complete = False
             self._fetches["failure"] += 1
             self._report(str(error))
-            if monotonic() - self._fetched_at > settings.refresh + self._max_stale:
+            if monotonic() - self._fetched_at > settings.refresh + self.max_stale:
                 self._replace([])
         else:
             self.is_complete, self._fetched_at = True, monotonic()

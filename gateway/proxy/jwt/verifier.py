@@ -32,7 +32,7 @@ class JwtVerifier:
         settings = config.auth.jwt
         assert settings is not None
         if self._published is not None and self._published.settings.jwks_url == settings.jwks_url:
-            self._published.settings = settings
+            self._published.settings, self._published.max_stale = settings, config.auth.max_stale
         else:
             self.close()
             if settings.jwks_url is not None:
@@ -98,10 +98,10 @@ class JwtVerifier:
         if self._published is None:
             keys: list[Key] = [*self._secret]
         else:
-            keys = [key for key in self._published.keys if key_id is None or key.kid == key_id]
+            keys = [key for key in self._published.keys if not key_id or key.kid in (key_id, None)]
         if any(_is_signed(jwt, str(algorithm), key) for key in keys):
             return grant
-        is_sure = self._published is None or (keys and key_id is not None)
+        is_sure = self._published is None or (key_id and any(key.kid for key in keys))
         return bad_jwt("bad_signature") if is_sure else None
 
     def _remember(self, digest: bytes, grant: Grant) -> None:

@@ -1,0 +1,39 @@
+# Traefik asks the gateway on :8082 about each request for the service on :3000.
+# The gateway needs `verify.proxy: traefik`. This is a dynamic configuration:
+#   traefik --entrypoints.web.address=127.0.0.1:8000 --providers.file.filename=traefik-dynamic.yaml
+http:
+  routers:
+    service:
+      rule: PathPrefix(`/`)
+      # Put a middleware that rewrites the path before these, never after.
+      middlewares: [no-path-overrides, gateway]
+      service: service
+
+  middlewares:
+    # Some frameworks serve the path in these instead. An empty value removes a header.
+    no-path-overrides:
+      headers:
+        customRequestHeaders:
+          X-Original-URL: ""
+          X-Rewrite-URL: ""
+
+    gateway:
+      forwardAuth:
+        address: http://127.0.0.1:8082/forward-auth
+        trustForwardHeader: false
+        maxResponseBodySize: 65536
+        # Each is removed from the request, and then set to what the gateway answered, if anything.
+        authResponseHeaders:
+          - X-Gateway-Tenant
+          - X-Gateway-Token-Id
+          - X-Gateway-Scopes
+          - X-Gateway-Owner
+          - X-Request-Id
+          - Authorization
+          - X-API-Key
+
+  services:
+    service:
+      loadBalancer:
+        servers:
+          - url: http://127.0.0.1:3000

@@ -1,0 +1,122 @@
+"""`gateway explain`: what the gateway would do with a request, and why."""
+
+import re
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from gateway.cli.options import ConfigOption, JsonOption
+from gateway.cli.output import print_json, print_table, safe_text
+from gateway.cli.running import run_with_stores
+from gateway.core.addresses import UNKNOWN_ADDRESS, parse_address
+from gateway.core.failures import GatewayError, UsageError
+from gateway.core.tokens import mask_tokens
+
+if TYPE_CHECKING:
+    from gateway.config import Config
+    from gateway.proxy.call import Call
+    from gateway.proxy.rehearsal import Rehearsal
+    from gateway.stores.opening import Stores
+
+_URL = re.compile(r"(?:(https?|wss?)://([^/?#]+)|(?=/))([^#]*)(?:#.*)?", re.IGNORECASE)
+_TOKEN_ID = re.compile(r"tok_[0-9A-Za-z]{1,32}")
+_HANDSHAKE = "Connection: Upgrade\r\nUpgrade: websocket\r\n"
+
+
+def explain(
+    method: Annotated[str, typer.Argument(metavar="METHOD", help="GET, POST and so on.")],
+    url: Annotated[
+        str, typer.Argument(metavar="URL", help="A URL or a path. ws:// asks for a WebSocket.")
+    ],
+    token_id: Annotated[
+        str | None,
+        typer.Option("--token-id", metavar="ID", help="The token it carries. Default: none."),
+    ] = None,
+    ip: Annotated[
+        str, typer.Option("--ip", metavar="ADDR", help="The client's address.")
+    ] = "127.0.0.1",
+    config_path: ConfigOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show each check of a request, and its result. Spends nothing; exits 1 on a refusal."""
+    from gateway.proxy.rehearsal import Rehearsal, rehearse
+
+    call = _make_call(method, url, ip)
+
+    async def work(config: "Config", stores: "Stores") -> Rehearsal:
+        if not config.route_table.rules:
+            raise UsageError("There are no routes to explain. Name the config file with -c.")
+        digest = None if token_id is None else await _digest_of(stores, token_id)
+        if call.malformed is not None:
+            return Rehearsal(call, call.malformed)
+        return await rehearse(config, stores, call, digest)
+
+    report = _report(run_with_stores(config_path, work))
+    if as_json:
+        print_json(report)
+    else:
+        print_table(("check", "result", "detail"), (step.values() for step in report["checks"]))
+        print(f"\n{safe_text(_conclusion(report))}")
+    raise typer.Exit(0 if report["allowed"] else 1)
+
+
+def _make_call(method: str, url: str, ip: str) -> "Call":
+    """Read as the server would read it from the wire."""
+    from gateway.core.addresses import NO_NETWORKS
+    from gateway.proxy.call import Call
+    from gateway.proxy.request_head import HeadReader
+
+    address, parts = parse_address(ip.strip()), _URL.fullmatch(url.strip())
+    if address is UNKNOWN_ADDRESS:
+        raise UsageError("--ip: write one address, such as 203.0.113.7 or 2001:db8::7.")
+    if not re.fullmatch("[A-Za-z_-]+", method):
+        raise UsageError("METHOD: write an HTTP method such as GET, and then the URL.")
+    if parts is None or re.search(r"[\x00-\x20]", parts[0]):
+        raise UsageError("URL: write https://api.example.com/v1/items or /v1/items, with no space.")
+    scheme, host, target = parts.groups("")
+    head = (
+        f"{method.upper()} /{target.removeprefix('/')} HTTP/1.1\r\n"
+        f"Host: {host.rpartition('@')[2] or 'localhost'}\r\n"
+        f"{_HANDSHAKE if scheme.lower().startswith('ws') else ''}\r\n"
+    )
+    call = Call(address)
+    call.malformed = HeadReader().read(call, head.encode(errors="surrogateescape"), NO_NETWORKS)
+    return call
+
+
+async def _digest_of(stores: "Stores", token_id: str) -> bytes:
+    from gateway.manage.token_records import read_token
+    from gateway.stores.database.schema import tokens
+
+    if not _TOKEN_ID.fullmatch(token_id):
+        raise UsageError("--token-id: give the id from `gateway token list` (tok_...), no secret.")
+    async with stores.database.reading() as conn:
+        token = await read_token(conn, tokens.c.id == token_id)
+    if token is None:
+        raise GatewayError(f"There is no token '{token_id}'. `gateway token list` shows the ids.")
+    return token.digest
+
+
+def _report(rehearsal: "Rehearsal") -> dict[str, Any]:
+    from gateway.proxy.explanation import explain
+
+    refusal, routing = rehearsal.refusal, rehearsal.call.routing
+    forwarded = routing if refusal is None else None
+    return {
+        "allowed": refusal is None,
+        "status": refusal and refusal.code.status,
+        "code": refusal and refusal.code.label,
+        "reason": refusal and refusal.reason,
+        "route": routing and routing.match.route.name,
+        "upstream": forwarded and forwarded.match.route.upstream,
+        "upstream_path": forwarded and mask_tokens(forwarded.upstream_path or "/"),
+        "checks": [
+            step._replace(detail=mask_tokens(step.detail))._asdict() for step in explain(rehearsal)
+        ],
+    }
+
+
+def _conclusion(report: dict[str, Any]) -> str:
+    if report["allowed"]:
+        return f"Allowed: forwarded to {report['upstream']} as {report['upstream_path']}"
+    return f"Refused: {report['status']} {report['code']} (audited as {report['reason']})"

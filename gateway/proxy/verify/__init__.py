@@ -1,0 +1,1 @@
+"""Decisions for other proxies and services, which do the forwarding themselves."""

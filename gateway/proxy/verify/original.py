@@ -1,0 +1,108 @@
+"""Reads the request that a proxy describes at /forward-auth, from that proxy's headers alone."""
+
+import re
+from typing import NamedTuple
+from urllib.parse import quote_from_bytes
+
+from aiohttp import web
+
+from gateway.core.addresses import UNKNOWN_ADDRESS
+from gateway.core.errors import Code, Refusal
+from gateway.core.paths import resolve_dots
+from gateway.core.routes import RouteTable
+from gateway.proxy.call import Call
+from gateway.proxy.request_headers import folded_name
+
+FORWARD_AUTH_PATH = "/forward-auth"
+IDENTITY_HEADERS = ("X-Gateway-Tenant", "X-Gateway-Token-Id", "X-Gateway-Scopes", "X-Gateway-Owner")
+
+
+class _HeaderSet(NamedTuple):
+    method: str
+    target: str
+    host: str
+
+
+# Envoy has none: its question is the original request, with our path put in front.
+_HEADER_SETS = {
+    "nginx": _HeaderSet("X-Original-Method", "X-Original-URI", "X-Forwarded-Host"),
+    "traefik": _HeaderSet("X-Forwarded-Method", "X-Forwarded-Uri", "X-Forwarded-Host"),
+    "caddy": _HeaderSet("X-Forwarded-Method", "X-Forwarded-Uri", "X-Forwarded-Host"),
+}
+_METHOD = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]{1,32}")
+_TARGET = re.compile(r"/[^\x00-\x20\x7f#]*")
+_HOST = re.compile(r"(?:[0-9A-Za-z._~-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(?::[0-9]{0,5})?")
+_NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
+_IDENTITY_NAMES = frozenset(name.lower() for name in IDENTITY_HEADERS)
+
+_DOT_SEGMENT = Refusal(Code.BAD_REQUEST, "dot_segment", "The path has a '.' or '..' segment.")
+_IMITATION = Refusal(
+    Code.BAD_REQUEST, "imitated_identity", "A header's name imitates one that the gateway sets."
+)
+
+
+def is_forward_auth(path: str, proxy: str | None) -> bool:
+    if proxy == "envoy":
+        return path.startswith(f"{FORWARD_AUTH_PATH}/")
+    return proxy is not None and path == FORWARD_AUTH_PATH
+
+
+def read_original(
+    call: Call, request: web.BaseRequest, proxy: str, routes: RouteTable
+) -> Refusal | None:
+    """Make `call` the described request. The peer must be known to be a trusted proxy."""
+    if "x-forwarded-for" not in call.noted:
+        call.address = UNKNOWN_ADDRESS  # The proxy's own must not satisfy an allow-list.
+    names = _HEADER_SETS.get(proxy)
+    if names is None:
+        names = _HeaderSet("method", "path", "Host")
+        method, target = request.method, request.raw_path.removeprefix(FORWARD_AUTH_PATH)
+    else:
+        method, target = _sole(request, names.method), _sole(request, names.target)
+    host = _sole(request, names.host)
+
+    if not _METHOD.fullmatch(method):
+        return _not_described(names.method)
+    if not _TARGET.fullmatch(target):
+        return _not_described(names.target)
+    if not _HOST.fullmatch(host) and any(rule.host.segments for rule in routes.rules):
+        return _not_described(names.host)
+    path, _, query = target.partition("?")
+    call.method, call.host, call.query = method, host, query or None
+    call.path = _NOT_ASCII.sub(_escape, path)
+    # Some proxies keep `Upgrade` to themselves, but all pass on a handshake's other headers.
+    call.websocket = (
+        "Sec-WebSocket-Key" in request.headers
+        or b"websocket" in call.noted.get("upgrade", b"").lower()
+    )
+    return _judge_as_sent(call.path, request)
+
+
+def _judge_as_sent(path: str, request: web.BaseRequest) -> Refusal | None:
+    """Refuse what the gateway would have mended, had it been the one to forward."""
+    resolved = resolve_dots(path)
+    if isinstance(resolved, Refusal):
+        return resolved
+    if resolved != path:
+        return _DOT_SEGMENT
+    for name, _ in request.raw_headers:
+        # The proxy overwrites X-Gateway-Tenant, and leaves X_Gateway_Tenant to be read as it.
+        folded = folded_name(name)
+        if folded in _IDENTITY_NAMES and name.lower() != folded.encode():
+            return _IMITATION
+    return None
+
+
+def _sole(request: web.BaseRequest, name: str) -> str:
+    """With two values, one may be the client's."""
+    values = request.headers.getall(name, [])
+    return values[0] if len(values) == 1 else ""
+
+
+def _escape(raw: re.Match[str]) -> str:
+    return quote_from_bytes(raw[0].encode(errors="surrogateescape"))
+
+
+def _not_described(part: str) -> Refusal:
+    detail = f"The proxy sent no valid {part}, or more than one. See the verify.proxy setting."
+    return Refusal(Code.BAD_REQUEST, "request_not_described", detail)

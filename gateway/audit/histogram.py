@@ -3,7 +3,6 @@
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from functools import partial
 from math import ceil
 from typing import Final
 
@@ -14,16 +13,17 @@ _UPPER_BOUNDS: Final = [GROWTH**bucket for bucket in range(388)]
 Histogram = Counter[int]
 
 
-def tally(microseconds: Iterable[int]) -> Histogram:
-    return Counter(map(partial(bisect_left, _UPPER_BOUNDS), microseconds))
+def tally(counts: list[int], microseconds: Iterable[int]) -> None:
+    """Add to a list of counts by bucket, which grows as far as it must."""
+    for latency in microseconds:
+        bucket = bisect_left(_UPPER_BOUNDS, latency)
+        if bucket >= len(counts):
+            counts += [0] * (bucket + 1 - len(counts))
+        counts[bucket] += 1
 
 
 def from_counts(counts: Sequence[int | None], first_bucket: int = 0) -> Histogram:
     return Counter({bucket: count for bucket, count in enumerate(counts, first_bucket) if count})
-
-
-def to_counts(histogram: Histogram) -> list[int | None]:
-    return [histogram.get(bucket) for bucket in range(max(histogram) + 1)]
 
 
 def percentile_ms(histogram: Histogram, percent: int) -> float | None:

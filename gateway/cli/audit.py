@@ -60,13 +60,17 @@ def _cells(row: "Row") -> list[object]:
 async def _open_log(
     context: "Context", tenant: str | None, options: dict[str, str | None]
 ) -> "tuple[AuditLog, RowFilter]":
-    from gateway.admin.api.audit_models import RowFilters, naming_fields
+    from gateway.admin.api.audit_models import RowFilters
+    from gateway.audit.filters import FilterError
     from gateway.audit.queries import AuditLog
+    from gateway.manage.errors import InvalidError
     from gateway.manage.fields import parse
 
     await audit_upkeep.require_tenant(context, tenant)
-    with naming_fields():
+    try:
         wanted = parse(RowFilters, given(**options)).for_tenant(tenant)
+    except FilterError as error:
+        raise InvalidError(error.message, error.field) from None
     return AuditLog(context.stores.database, context.config.audit), wanted
 
 

@@ -21,6 +21,7 @@ from gateway.audit.archive.verify import verify_archive
 from gateway.audit.partitions import attached_partitions
 from gateway.core.failures import GatewayError, UsageError
 from tests.audit.trail import DAY, Trail, days_ago, reading_of, request, requests
+from tests.faults.clusters import PgBouncer
 from tests.support.ports import free_port
 from tests.support.waiting import eventually
 
@@ -295,3 +296,15 @@ async def test_without_an_archive_nothing_is_dropped(shared_backend, tmp_path):
             await trail.archive()
         assert reading_of(trail.service(), "gateway_audit_archive_configured") == 0
         assert await trail.ids() == ids
+
+
+async def test_delivery_and_the_job_work_behind_pgbouncer(postgres, shared_backend, tmp_path):
+    with PgBouncer(postgres) as pooler:
+        url = pooler.through(shared_backend.database)
+        async with Trail.create(tmp_path, url) as trail, Trail(trail.config_file) as other_node:
+            days = [(95, 92), (94, 92), (93, 92), (92,)]
+            batches = await asyncio.gather(*(add_old_rows(trail, each) for each in days))
+            async with job_lock(other_node.database):
+                assert [await trail.archive() for _ in range(4)] == [None] * 4
+            await trail.archive()
+            await assert_all_archived(trail, [each for batch in batches for each in batch])

@@ -27,7 +27,8 @@ INSERT INTO {stage}
 SELECT '', (lpad(to_hex(at), 12, '0') || left(noise, 20))::uuid, at,
     'tenant-' || token / 100, 'tok_' || lpad(token::text, 16, '0'), 'GET',
     '/v1/tenant-' || token / 100 || '/events/' || right(noise, 8), '/v1/{{tenant}}/events/**',
-    CASE WHEN n % 50 = 0 THEN 429 ELSE 200 END, CASE WHEN n % 50 = 0 THEN 'RATE_LIMITED' ELSE '' END,
+    CASE WHEN n % 50 = 0 THEN 429 ELSE 200 END,
+    CASE WHEN n % 50 = 0 THEN 'RATE_LIMITED' ELSE '' END,
     '', 2000 * exp(3 * random() * random() + random()), '203.0.' || token % 256 || '.0/24',
     'python-requests/2.32.3', 0, 200 + 4000 * random(), ''
 FROM (

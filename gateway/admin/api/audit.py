@@ -49,7 +49,7 @@ async def list_audit_rows(call: Call) -> PageOf[models.RowView]:
     short or empty page, so go on until `next` is null.
     """
     query: models.RowQuery = call.query
-    with models.naming_fields(), _archive_faults_kept_private():
+    with _archive_faults_kept_private():
         page = await _audit_log(call).page(query.for_tenant(call.slug), query.limit, query.cursor)
     return PageOf(items=[models.RowView(**row) for row in page.rows], next=page.next)
 
@@ -64,8 +64,7 @@ async def get_usage(call: Call) -> models.UsageView:
     """Calls and latency for each day"""
     query: models.UsageQuery = call.query
     first, last = query.days(time.time())
-    with models.naming_fields():
-        usage = await read_usage(call.stores.database, call.slug, query.token_id, first, last)
+    usage = await read_usage(call.stores.database, call.slug, query.token_id, first, last)
     return models.UsageView(
         tenant=call.slug,
         token_id=query.token_id,
@@ -106,11 +105,8 @@ async def list_archives(call: Call) -> PageOf[models.ArchiveView]:
     """List archive files, each with a download link"""
     query: models.ArchiveQuery = call.query
     database = call.stores.database
-    with models.naming_fields():
-        ids = query.as_filter(call.slug).ids()
-        files, cursor = await manifest.list_files(
-            database, call.slug, query.limit, query.cursor, ids
-        )
+    ids = query.as_filter(call.slug).ids()
+    files, cursor = await manifest.list_files(database, call.slug, query.limit, query.cursor, ids)
     signer = await LinkSigner.load(database)
     own_address = f"{call.request.scheme}://{call.request.host}"
     base = (call.config.admin.public_url or own_address).rstrip("/")

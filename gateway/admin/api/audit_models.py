@@ -1,15 +1,12 @@
 """What the audit routes take and give. The `audit` commands read their filters with these too."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import UTC, date, datetime, timedelta
 from typing import Annotated, Any
 
 from pydantic import Field, WithJsonSchema
 
-from gateway.audit.filters import FilterError, RowFilter, parse_status
+from gateway.audit.filters import RowFilter, parse_status
 from gateway.manage import fields
-from gateway.manage.errors import InvalidError
 from gateway.manage.models import PageQuery
 from gateway.manage.views import Time, View
 
@@ -21,15 +18,6 @@ RequestId = Annotated[fields.Text, WithJsonSchema({"type": "string", "pattern": 
 StatusText = Annotated[
     fields.Text, WithJsonSchema({"type": "string", "pattern": "^[1-9]([0-9]{2}|xx)$"})
 ]
-
-
-@contextmanager
-def naming_fields() -> Iterator[None]:
-    """Has a bad filter reported like any other bad field."""
-    try:
-        yield
-    except FilterError as error:
-        raise InvalidError(error.message, error.field) from None
 
 
 def moment(seconds: float) -> datetime:

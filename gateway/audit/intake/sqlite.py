@@ -26,10 +26,12 @@ _COLUMNS = ", ".join(FIELDS[1:])
 _VALUES = ", ".join(f"json_extract(value, '$[{place}]')" for place in range(1, len(FIELDS)))
 # The copy has the table's types, so SQLite turns digits into numbers on the way in.
 _CREATE_STAGE = "CREATE TEMP TABLE IF NOT EXISTS fresh AS SELECT * FROM audit_rows LIMIT 0"
+_INDEX_STAGE = "CREATE UNIQUE INDEX IF NOT EXISTS temp.fresh_once ON fresh (request_id)"
+# The OFFSET keeps the subquery apart, or each mention of `value` would render it anew.
 _STAGE = f"""
-INSERT INTO fresh ({_COLUMNS}) SELECT {_VALUES} FROM json_each(?)
+INSERT OR IGNORE INTO fresh ({_COLUMNS}) SELECT {_VALUES}
+FROM (SELECT value FROM json_each(?) LIMIT -1 OFFSET 0)
 WHERE json_extract(value, '$[1]') NOT IN (SELECT request_id FROM audit_rows)
-GROUP BY json_extract(value, '$[1]')
 """
 _MOVE = f"INSERT INTO audit_rows ({_COLUMNS}) SELECT {_COLUMNS} FROM fresh"
 # Beside max(), SQLite takes a bare column from the row that holds the maximum.
@@ -60,11 +62,12 @@ ON CONFLICT (tenant, token_id, day) DO UPDATE SET {ADD_OUTCOMES}, latency = excl
 
 class SqliteIntake(Intake):
     # Small, since management calls wait for the one write lock meanwhile.
-    batch_bytes = 512 * 1024
+    batch_bytes = 1024 * 1024
 
     async def insert(self, conn: AsyncConnection, data: bytes) -> None:
         try:
             await conn.exec_driver_sql(_CREATE_STAGE)
+            await conn.exec_driver_sql(_INDEX_STAGE)
             await conn.exec_driver_sql(_STAGE, (_as_json(data),))
             await conn.exec_driver_sql(_MOVE)
         except (exc.DBAPIError, UnicodeDecodeError) as error:
@@ -89,7 +92,7 @@ def _usage_rows(summaries: Sequence[Sequence[Any]]) -> list[tuple[Any, ...]]:
     """Not every build of SQLite has logarithms, so latencies are put in buckets here."""
     rows = []
     for *key_and_outcomes, microseconds, stored in summaries:
-        counts = histogram.tally(orjson.loads(microseconds))
-        counts.update(histogram.from_counts(orjson.loads(stored or "[]")))
-        rows.append((*key_and_outcomes, orjson.dumps(histogram.to_counts(counts)).decode()))
+        counts = orjson.loads(stored or "[]")
+        histogram.tally(counts, orjson.loads(microseconds))
+        rows.append((*key_and_outcomes, orjson.dumps(counts).decode()))
     return rows

@@ -67,7 +67,7 @@ audit_usage = Table(
     Column("limited", BigInteger, nullable=False),
     Column("failed", BigInteger, nullable=False),
     Column("abandoned", BigInteger, nullable=False),
-    # A count for each bucket, NULL for none. On PostgreSQL it starts at its first used bucket.
+    # A count for each bucket. PostgreSQL starts at the first one in use, and has NULL for 0.
     Column("latency", JSON().with_variant(ARRAY(BigInteger), "postgresql"), nullable=False),
 )
 

@@ -9,10 +9,13 @@ _UNITS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400}
 _SHORT_UNITS = {
     "s": "second",
     "sec": "second",
+    "secs": "second",
     "m": "minute",
     "min": "minute",
+    "mins": "minute",
     "h": "hour",
     "hr": "hour",
+    "hrs": "hour",
     "d": "day",
 }
 _WRITTEN = re.compile(

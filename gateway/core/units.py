@@ -39,4 +39,4 @@ def parse_size(text: str) -> int:
     written = _AMOUNT.fullmatch(text.strip())
     if written is None or written[2].lower() not in _BYTES:
         raise ValueError("write a size as in 64KiB, 10MB or 1GiB")
-    return int(float(written[1]) * _BYTES[written[2].lower()])
+    return round(float(written[1]) * _BYTES[written[2].lower()])

@@ -1,11 +1,15 @@
 """`gateway check`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from gateway.cli.options import ConfigOption, JsonOption
 from gateway.cli.output import note, print_json, safe_text
+from gateway.core.failures import UsageError
+
+if TYPE_CHECKING:
+    from gateway.config import Config
 
 
 def check(
@@ -17,13 +21,15 @@ def check(
 ) -> None:
     """Check the config and the files that it names, without connecting to anything."""
     from gateway.config import ConfigError, load_config
-    from gateway.config.schema import json_schema
 
     if schema:
+        from gateway.config.schema import json_schema
+
         print_json(json_schema())
         return
     try:
         config = load_config(config_path, load_certificates=True)
+        _check_redis_options(config)
     except ConfigError as failure:
         if not as_json:
             raise
@@ -39,3 +45,15 @@ def check(
         note(f"Warning: {warning}")
     summary = ", ".join(f"{n} {name if n != 1 else name[:-1]}" for name, n in counts.items())
     print(f"{safe_text(str(config.source))} is valid: {summary}.")
+
+
+def _check_redis_options(config: "Config") -> None:
+    """The URL's options and the files that they name are known only to the store."""
+    from gateway.config.problems import ConfigError, Problem
+    from gateway.stores.redis.urls import parse_url
+
+    try:
+        if config.redis:
+            parse_url(config.redis)
+    except UsageError as error:
+        raise ConfigError([Problem(str(config.source), None, "redis", str(error))]) from None

@@ -54,7 +54,7 @@ class Admin(Section):
         | None
     ) = setting(None, "The operator's credential. Without it there is none.", secret=True)
     rate: RateValue = setting("300/minute", "Management calls for each caller but the operator.")
-    public_url: BaseUrl | None = setting(None, "Where browsers reach this listener.")
+    public_url: BaseUrl | None = setting(None, "Where browsers reach this listener, with no path.")
     api_url: BaseUrl | None = setting(None, "Where callers reach `listen`, for the console's curl.")
     session: Duration = setting("12h", "How long a console sign-in lasts: one working day.")
     oidc: Oidc | None = setting(None, "Console sign-in through your identity provider.")

@@ -19,6 +19,8 @@ def check_consistency(settings: Settings, findings: Findings) -> None:
     audit, admin, verify = settings.audit, settings.admin, settings.verify
     if audit.cold < audit.hot and not findings.is_faulty("audit"):
         findings.error(("audit", "cold"), "counts from a row's time, so it cannot be less than hot")
+    if admin.public_url and urlsplit(admin.public_url).path:
+        findings.error(("admin", "public_url"), "takes no path: the console needs a host's root")
     exposed = admin.listen is not None and not is_loopback(admin.listen.host)
     if admin.oidc and exposed and not admin.public_url and not findings.is_faulty("admin"):
         findings.error(("admin", "oidc"), "needs admin.public_url, to send users back there")

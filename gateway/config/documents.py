@@ -29,8 +29,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _HINTS = (
+    (re.compile(r"^```"), "remove the Markdown fence"),
+    (re.compile(r"^\s*/[/*]"), "a comment starts with #"),
     (re.compile(r"^ *\t"), "indent with spaces, not tabs"),
-    (re.compile("\N{NO-BREAK SPACE}"), "the line has a no-break space; type a plain one"),
+    (re.compile("\N{NO-BREAK SPACE}"), "this line or the one above has a no-break space"),
     (re.compile(r"(?:: |- |, |\[)(?:\[[0-9a-f:]*\]:|[*@%`])"), "put the value in quotes"),
     (
         re.compile(r"(?:: |- |^)[\[{][^\"']*[^ \"'\[,]\{"),
@@ -132,8 +134,15 @@ def _syntax_error(error: MarkedYAMLError, lines: list[str]) -> UnreadableError:
         number = begun
     elif begun != number and "block" not in str(error.context):
         cause += f" ({error.context} that starts on line {begun + 1})"
-    shown = lines[number][:1000]
-    hint = next((f"; {hint}" for sign, hint in _HINTS if sign.search(shown)), "")
+    # A parser often notices only on the line after the mistake.
+    suspects = [line[:1000] for line in reversed(lines[max(number - 1, 0) : number + 1])]
+    usual = (
+        "; check the indentation, and the space after each colon"
+        if "block" in cause or "mapping values" in cause
+        else ""
+    )
+    hints = (f"; {hint}" for line in suspects for sign, hint in _HINTS if sign.search(line))
+    hint = next(hints, usual)
     return UnreadableError(f"not valid YAML: {cause}{hint}", number + 1)
 
 

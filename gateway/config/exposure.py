@@ -28,6 +28,7 @@ class _Entrance(NamedTuple):
     served: Pattern
     mount: object
     """Rules with the same mount share a path space, where the most specific wins anyway."""
+    checks: object
 
 
 def warn_of_laxer_routes(
@@ -46,7 +47,7 @@ def warn_of_laxer_routes(
             if strict.rule.route.public or place in warned:
                 continue
             for lax in index.overlapping(strict.served):
-                if lax.mount != strict.mount and (way := _way_round(lax, strict, table)):
+                if _may_differ(lax, strict) and (way := _way_round(lax, strict, table)):
                     message = (
                         f"the route {lax.rule.path.text} on line {findings.line(rules[lax.rule])} "
                         f"reaches the same upstream path with fewer checks: {way}"
@@ -68,10 +69,12 @@ def _entrances_by_server(
         for origin, base in addresses[rule.route.upstream] if rule.methods != frozenset() else ():
             served = Pattern("", base + rule.path.segments[rule.strip :], rule.path.rest)
             mount = rule.host.shape, rule.path.shape[0][: rule.strip], base
-            alike = servers.setdefault(origin, {}).setdefault((served, _checks(rule)), {})
+            checks = _checks(rule)
+            kind = served.shape, "tenant" in served.names, checks
+            alike = servers.setdefault(origin, {}).setdefault(kind, {})
             # Of rules that differ only in their mounts, two show all that a thousand would.
             if len(alike) < 2:
-                alike.setdefault(mount, _Entrance(rule, len(base), served, mount))
+                alike.setdefault(mount, _Entrance(rule, len(base), served, mount, checks))
     for server in servers.values():
         entrances = [entrance for alike in server.values() for entrance in alike.values()]
         if len({entrance.mount for entrance in entrances}) > 1:
@@ -86,6 +89,11 @@ def _checks(rule: Rule) -> object:
     route, scopes = rule.route, rule.scopes
     by_method = frozenset(scopes.by_method.items())
     return route.public, route.flag, route.observe, rule.methods, by_method, scopes.otherwise
+
+
+def _may_differ(lax: _Entrance, strict: _Entrance) -> bool:
+    guards_tenant = "tenant" in strict.served.names and "tenant" not in lax.served.names
+    return lax.mount != strict.mount and (lax.checks != strict.checks or guards_tenant)
 
 
 def _way_round(lax: _Entrance, strict: _Entrance, table: RouteTable) -> str | None:

@@ -5,12 +5,14 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
 from gateway.config.documents import Place, line_of
 from gateway.core.failures import UsageError
 from gateway.core.tokens import mask_tokens
 
 MOST_SHOWN = 100
+_MOST_SOUGHT = 1000
 _SHORTEST_SECRET = 8
 # Long runs of letters and digits are how secrets look, and how names do not.
 _HARMLESS_NAME = re.compile(r"(?!.*[A-Za-z0-9]{20})[\w.:/-]{1,40}")
@@ -33,8 +35,8 @@ class ConfigError(UsageError):
         self.watched_files = tuple(watched_files)
         lines = [str(problem) for problem in self.problems[:MOST_SHOWN]]
         if len(self.problems) > MOST_SHOWN:
-            lines.append(f"... and {len(self.problems) - MOST_SHOWN} more")
-        if len(lines) > 1:
+            lines.insert(0, f"The config has more than {MOST_SHOWN} errors. These are the first.")
+        elif len(lines) > 1:
             lines.insert(0, f"The config has {len(self.problems)} errors.")
         super().__init__("\n".join(lines))
 
@@ -57,6 +59,8 @@ class Findings:
     def error(self, place: Place, message: str) -> None:
         if not any(place[:length] in self._unread for length in range(len(place) + 1)):
             self.errors.append(self._problem(place, message))
+        if len(self.errors) >= _MOST_SOUGHT:
+            raise self.failure()  # Surely the wrong file, so reading on would only take time.
         self._faulty.update(place[:length] for length in range(len(place) + 1))
 
     def give_up_on(self, place: Place) -> None:
@@ -109,4 +113,4 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def _simplified(name: str) -> str:
-    return name.lower().replace("-", "_")
+    return normalize("NFKC", name).lower().replace("-", "_")

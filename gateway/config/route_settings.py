@@ -80,7 +80,7 @@ def _checked_host(text: str) -> str:
 
 class Health(Section):
     path: Annotated[str, matching("/[!-~]*", "write a path such as /healthz, percent-encoded")] = (
-        setting(..., "Asked for with GET at each of the upstream's URLs.")
+        setting(..., "Asked of each server with GET, without the URL's base path.")
     )
     interval: Duration = setting("5s", "Time between checks.")
     timeout: Duration = setting("2s", "A check that takes longer has failed.")
@@ -153,7 +153,7 @@ class RouteSettings(Section):
     path: Annotated[str, AfterValidator(_checked_path)] = setting(
         ..., "Literals, {name}, templates such as {id}.json, and a final /**."
     )
-    upstream: str = setting(..., "A name from `upstreams`.")
+    upstream: Annotated[str, AfterValidator(str.strip)] = setting(..., "A name from `upstreams`.")
     name: Line | None = setting(None, "The label in metrics and audit rows. By default, the path.")
     host: Annotated[str, AfterValidator(_checked_host)] | None = setting(
         None, "Only for this host, which may hold {tenant}. By default, any."

@@ -1,9 +1,6 @@
 """The top level of the file, and the `Config` that the rest of the gateway reads."""
 
-import os
 import re
-from contextlib import suppress
-from math import ceil
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -18,11 +15,13 @@ from pydantic import (
 
 from gateway.config import urls
 from gateway.config.access_settings import Admin, Auth, DefaultScopes, Limits, Tls, Verify
+from gateway.config.cores import usable_cpus
 from gateway.config.route_settings import RouteSettings, UpstreamConfig
 from gateway.config.section import Section, setting
 from gateway.config.values import (
     LOWER_CASE,
     OR_TEXT,
+    TEXT,
     Address,
     AddressOrOff,
     BaseUrl,
@@ -43,22 +42,12 @@ from gateway.config.values import (
 from gateway.core.routes import RouteTable
 
 _MAX_WORKERS = 256
-_TEXT = WithJsonSchema({"type": "string"})
-
-
-def _usable_cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    # A container sees all of its host's cores, but may use only its quota.
-    with suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        cores = min(cores, ceil(int(quota) / int(period)))
-    return min(cores, _MAX_WORKERS)
+_MAP_OR_LIST = WithJsonSchema({"type": ["object", "array"]})
 
 
 def _worker_count(text: str) -> int:
     if text.lower() == "auto":
-        return _usable_cores()
+        return min(usable_cpus(), _MAX_WORKERS)
     if not re.fullmatch("[0-9]{1,3}", text) or not 1 <= int(text) <= _MAX_WORKERS:
         raise ValueError(f"write a number from 1 to {_MAX_WORKERS}, or auto")
     return int(text)
@@ -132,7 +121,7 @@ class S3(Section):
 class Audit(Section):
     hot: Duration = setting("90d", "How long rows stay in the database.")
     cold: Duration = setting("7y", "How long they stay in the archive.")
-    archive: Annotated[str | Path, PlainValidator(_archive_location), _TEXT] | None = setting(
+    archive: Annotated[str | Path, PlainValidator(_archive_location), TEXT] | None = setting(
         None, "s3://bucket/prefix or a folder. Only SQLite has a default, since nodes share none."
     )
     s3: S3 = setting({}, "How to reach an s3:// archive.")
@@ -152,10 +141,10 @@ class Settings(Section):
     ] = setting(1, "Processes, or `auto` for one a core. More than one needs `redis`.")
     max_connections: Count = setting(20_000, "Client connections for each worker.")
     data_dir: FilePath = setting("./data", "The SQLite file, the audit spool and a local archive.")
-    database: Annotated[str, read_with(urls.database_url), _TEXT] | None = setting(
+    database: Annotated[str, read_with(urls.database_url), TEXT] | None = setting(
         None, "A PostgreSQL URL. By default, SQLite in `data_dir`.", secret=True
     )
-    redis: Annotated[str, read_with(urls.redis_url), _TEXT] | None = setting(
+    redis: Annotated[str, read_with(urls.redis_url), TEXT] | None = setting(
         None, "A Redis URL, to share limits. By default they are kept in process.", secret=True
     )
     trusted_proxies: NetworkList = setting([], "Peers whose X-Forwarded-For is believed.")
@@ -169,8 +158,8 @@ class Settings(Section):
     auth: Auth = setting({}, "Credentials.")
     limits: Limits = setting({}, "Default rate limits.")
     audit: Audit = setting({}, "The audit log's spool and retention.")
-    scopes: Annotated[dict[Scope, str], BeforeValidator(_with_descriptions)] = setting(
-        {}, "Your scopes, each with a description for the console."
+    scopes: Annotated[dict[Scope, str], BeforeValidator(_with_descriptions), _MAP_OR_LIST] = (
+        setting({}, "Your scopes, each with a description for the console.")
     )
     default_scopes: DefaultScopes = setting({}, "Needed where a route names no scope.")
     upstreams: dict[Name, Annotated[UpstreamConfig, BeforeValidator(_url_alone), OR_TEXT]] = (

@@ -22,7 +22,7 @@ from gateway.core.units import parse_duration, parse_size
 
 T = TypeVar("T")
 
-_TEXT = WithJsonSchema({"type": "string"})
+TEXT = WithJsonSchema({"type": "string"})
 _TEXT_OR_NUMBER = WithJsonSchema({"type": ["string", "integer"]})
 _HTTP_WORD = r"[-!#$%&'*+.^_`|~0-9A-Za-z]+"
 
@@ -131,7 +131,7 @@ Several = Annotated[tuple[T, ...], BeforeValidator(_listed), OR_TEXT]
 Words = Annotated[tuple[T, ...], BeforeValidator(_split_words), OR_TEXT]
 """A list, or its items in one text, as an environment variable has to give them."""
 
-Duration = Annotated[float, read_with(parse_duration), AfterValidator(_positive), _TEXT]
+Duration = Annotated[float, read_with(parse_duration), AfterValidator(_positive), TEXT]
 DurationOrZero = Annotated[float, read_with(_duration_or_zero), _TEXT_OR_NUMBER]
 Size = Annotated[int, read_with(parse_size), _TEXT_OR_NUMBER]
 PositiveSize = Annotated[Size, AfterValidator(_positive)]
@@ -139,10 +139,10 @@ Count = Annotated[int, Field(ge=1, le=10**9)]
 RateValue = Annotated[Rate, PlainValidator(_rate), WithJsonSchema({"type": ["string", "object"]})]
 Address = Annotated[Listen, read_with(parse_listen), _TEXT_OR_NUMBER]
 AddressOrOff = Annotated[Listen | None, read_with(_off_as_none), _TEXT_OR_NUMBER]
-FilePath = Annotated[Path, PlainValidator(_path), _TEXT]
+FilePath = Annotated[Path, PlainValidator(_path), TEXT]
 NetworkList = Annotated[Networks, _AsNetworks()]
-HttpUrl = Annotated[str, read_with(urls.http_url), _TEXT]
-BaseUrl = Annotated[str, read_with(urls.base_url), _TEXT]
+HttpUrl = Annotated[str, read_with(urls.http_url), TEXT]
+BaseUrl = Annotated[str, read_with(urls.base_url), TEXT]
 Line = Annotated[str, matching(r"[^\x00-\x1f\x7f]+", "must be one line of text")]
 LongSecret = Annotated[
     str, matching(r"(?s).{32,}", "needs 32 characters or more; `openssl rand -hex 32` makes one")

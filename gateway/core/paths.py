@@ -7,11 +7,12 @@ from urllib.parse import unquote_to_bytes
 from gateway.core.errors import Code, Refusal
 
 # A path with more readings than this mixes so many separators that it can only be a probe.
-MAX_READINGS = 128
-_MAX_CHARACTERS_READ = 256 * 1024
+MAX_READINGS = 64
+_MAX_CHARACTERS_READ = 128 * 1024
 
 _SEPARATOR = re.compile(r"[/\\;]")
 _ESCAPED_SEPARATOR = re.compile(r"%(?:2f|5c|3b)", re.IGNORECASE)
+_TELLING_ESCAPE = re.compile(r"%(?:00|2e|2f|5c|3b)", re.IGNORECASE)
 _DISPUTED = re.compile(r"[\\;]|%(?:2f|5c|3b)|(?<=/)/", re.IGNORECASE)
 _PARAMETERS = re.compile(r";[^/]*")
 _SLASHES = re.compile(r"//+")
@@ -48,6 +49,16 @@ def segments_of(path: str, depth: int) -> list[str]:
     """The first `depth` segments, decoded, then any remainder as one. A final slash is ignored."""
     raw = path.removesuffix("/").split("/", depth + 1)[1:]
     return [*map(decode, raw[:depth]), *raw[depth:]] if "%" in path else raw
+
+
+def has_one_reading(path: str) -> bool:
+    """A quick test that there is nothing to resolve or refuse, and no doubt where to split."""
+    return (
+        path[:1] == "/"
+        and not ("/." in path or "//" in path or ";" in path)
+        and not ("\\" in path or "#" in path or "\0" in path)
+        and not ("%" in path and _TELLING_ESCAPE.search(path))
+    )
 
 
 def resolve_dots(path: str) -> str | Refusal:
@@ -89,7 +100,7 @@ def undisputed_prefix(path: str) -> str | None:
 
 def lenient_readings(path: str) -> set[str] | Refusal:
     """What `path` becomes when a server applies any of the common liberties, in any order."""
-    path = _ESCAPED_SEPARATOR.sub(lambda escape: escape[0].upper(), path)
+    path = path.replace("%2f", "%2F").replace("%5c", "%5C").replace("%3b", "%3B")
     found = {path}
     # URL parsers that are handed the target take the x in //x/y for a host.
     if authority := _AUTHORITY.match(path):

@@ -5,15 +5,22 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gateway.core.errors import Code, Refusal
-from gateway.core.paths import lenient_readings, resolve_dots, segments_of, undisputed_prefix
-from gateway.core.patterns import Pattern, host_labels
+from gateway.core.paths import (
+    decode,
+    has_one_reading,
+    lenient_readings,
+    resolve_dots,
+    segments_of,
+    undisputed_prefix,
+)
+from gateway.core.patterns import find_spans, host_labels
 from gateway.core.rules import Endpoint, Route, Rule
 from gateway.core.trie import Node
 
 __all__ = ["Match", "Route", "RouteTable", "Routing"]
 
 _MAX_OVERRIDES = 8
-_LONGEST_HOST = 260
+_LONGEST_HOST_REMEMBERED = 260
 _HOSTS_REMEMBERED = 4096
 
 _NO_ROUTE = Refusal(Code.NOT_FOUND, "no_route")
@@ -51,7 +58,7 @@ class Routing:
 class _Site(NamedTuple):
     """The routes of one host pattern."""
 
-    host: Pattern
+    rank: tuple[int, ...]
     paths: Node[Endpoint]
 
 
@@ -78,7 +85,7 @@ class RouteTable:
         for peers in grouped.values():
             host = peers[0].host
             if host.shape not in sites:
-                sites[host.shape] = _Site(host, Node())
+                sites[host.shape] = _Site(host.rank, Node())
                 self._hosts.add(host, sites[host.shape])
             sites[host.shape].paths.add(peers[0].path, Endpoint(peers))
         self._known_hosts: dict[str, _Sites] = {}
@@ -93,36 +100,16 @@ class RouteTable:
     ) -> Routing | Refusal:
         """`host` is the raw header, and `path` the raw target without its query."""
         sites, labels = self._known_hosts.get(host) or self._find_sites(host)
-        # Nearly every path has one spelling and one reading. This is `_resolve_fully` for those.
-        if (
-            sites
-            and not (overrides or upgrade)
-            and not ("%" in path or "/." in path or "//" in path or ";" in path)
-            and not ("\\" in path or "#" in path or "\0" in path)
-            and path.isascii()
-            and method.isupper()
-        ):
-            segments = path.removesuffix("/").split("/")
-            endpoint = None if segments.pop(0) or not path else sites[0].paths.sole_match(segments)
-            rule = endpoint and endpoint.by_method.get(method, endpoint.other_methods)
-            if rule and (len(sites) == 1 or sites[0].host.rank != sites[1].host.rank):
-                params = {}
-                for name, index in rule.positions:
-                    params[name] = segments[index]
-                if rule.host.segments and not _add_host_values(params, rule, labels):
-                    return _CONFLICTING_VALUES
-                needs = rule.scopes.by_method.get(method, rule.scopes.otherwise)
-                match = Match(rule.route, params, params.get("tenant"), needs[0], needs[1:])
-                if not rule.strip:
-                    return Routing(match, (), path, "")
-                prefix = "/" + "/".join(segments[: rule.strip])
-                return Routing(match, (), path[len(prefix) :], prefix)
+        if sites and not overrides and not upgrade and method.isupper() and has_one_reading(path):
+            routing = _resolve_plainly(method, sites, labels, path)
+            if routing is not None:
+                return routing
         return self._resolve_fully(method, (sites, labels), path, overrides, upgrade)
 
     def _find_sites(self, host: str) -> _Sites:
-        labels = host_labels(host) if host.isascii() and len(host) <= _LONGEST_HOST else []
-        sites = sorted(self._hosts.matches(labels), key=lambda site: site.host.rank, reverse=True)
-        if labels:
+        labels = host_labels(host) if host.isascii() else []
+        sites = sorted(self._hosts.matches(labels), key=lambda site: site.rank, reverse=True)
+        if len(host) <= _LONGEST_HOST_REMEMBERED:
             if len(self._known_hosts) >= _HOSTS_REMEMBERED:
                 self._known_hosts.clear()
             self._known_hosts[host] = sites, labels
@@ -189,6 +176,35 @@ class RouteTable:
                 return tails
             readings |= {kept + tail for tail in tails}
         return sorted(readings - {path})
+
+
+def _resolve_plainly(
+    method: str, sites: list[_Site], labels: list[str], path: str
+) -> Routing | None:
+    """A short cut for nearly every request. None leaves the answer to `_resolve_fully`."""
+    raw = path.removesuffix("/").split("/")
+    del raw[0]
+    segments = list(map(decode, raw)) if "%" in path else raw
+    endpoint = sites[0].paths.sole_match(segments)
+    rule = endpoint.by_method.get(method, endpoint.other_methods) if endpoint else None
+    if rule is None or (len(sites) > 1 and sites[0].rank == sites[1].rank):
+        return None
+    params = {}
+    for name, index in rule.positions:
+        params[name] = segments[index]
+    for index, (pieces, names) in rule.templates:
+        spans = find_spans(pieces, segments[index])
+        if spans is None or len(spans) > 1:
+            return None
+        params[names[0]] = segments[index][slice(*spans[0])]
+    if rule.host.segments and not _add_host_values(params, rule, labels):
+        return None
+    needs = rule.scopes.by_method.get(method, rule.scopes.otherwise)
+    match = Match(rule.route, params, params.get("tenant"), needs[0], needs[1:])
+    if not rule.strip:
+        return Routing(match, (), path, "")
+    prefix = "/" + "/".join(raw[: rule.strip])
+    return Routing(match, (), path[len(prefix) :], prefix)
 
 
 def _distinct_methods(method: str, overrides: tuple[str, ...]) -> list[str]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from gateway.core.cors import Cors
-from gateway.core.patterns import ANY_HOST, Pattern
+from gateway.core.patterns import ANY_HOST, WHOLE_SEGMENT, Pattern, Segment
 from gateway.core.rates import Rate
 from gateway.core.scopes import ScopePolicy
 
@@ -42,13 +42,20 @@ class Rule:
     described: bool = False
     """Comes from an OpenAPI description, and so gives way to a route written by hand."""
     positions: tuple[tuple[str, int], ...] = field(init=False)
-    """Each placeholder's segment, which is all it takes to capture a path without templates."""
+    """Each placeholder's name, and the index of its segment."""
+    templates: tuple[tuple[int, Segment], ...] = field(init=False)
+    """The segments that mix placeholders with text, by index."""
 
     def __post_init__(self) -> None:
         self.positions = tuple(
             (name, index)
             for index, segment in enumerate(self.path.segments)
             for name in segment.names
+        )
+        self.templates = tuple(
+            (index, segment)
+            for index, segment in enumerate(self.path.segments)
+            if segment.names and segment.pieces != WHOLE_SEGMENT
         )
 
 

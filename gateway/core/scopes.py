@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 BUILT_IN_SCOPES: Mapping[str, str] = {
-    "read": "Read, where a route names no scope of its own",
-    "admin:write": "Create, change and delete, where a route names no scope of its own",
+    "read": "Read data, unless it needs a more specific scope",
+    "admin:write": "Create, change and delete data, unless it needs a more specific scope",
     "api:tokens:read": "List the tenant's tokens",
     "api:tokens:create": "Create tokens that are no wider than this one",
     "api:tokens:update": "Change tokens",

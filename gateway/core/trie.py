@@ -44,7 +44,7 @@ class Node(Generic[T]):
         return child
 
     def sole_match(self, segments: Sequence[str]) -> T | None:
-        """The most specific match for ASCII segments, where that is plain to see.
+        """The most specific match, where that is plain to see. Templates match in any case.
 
         None means that there is none, or that it takes a search: ask `matches`.
         """
@@ -57,8 +57,12 @@ class Node(Generic[T]):
                 elif node.rest:
                     fallback = node.rest
                 node = node.spelled[segment]
-            elif node.templates or (node.literals and segment.lower() in node.literals):
+            elif node.literals and fold_case(segment) in node.literals:
                 return None
+            elif node.templates and (fitting := node._fitting_templates(fold_case(segment))):
+                if len(fitting) > 1:
+                    return None
+                node, fallback = fitting[0], []
             elif node.placeholder and segment:
                 fallback = node.rest or fallback
                 node = node.placeholder
@@ -67,7 +71,10 @@ class Node(Generic[T]):
                 break
         else:
             found = node.end or node.rest or fallback
-        return found[0] if found else None
+        return found[0] if len(found) == 1 else None
+
+    def _fitting_templates(self, folded: str) -> list["Node[T]"]:
+        return [child for pieces, child in self.templates.items() if find_spans(pieces, folded)]
 
     def matches(self, segments: Sequence[str]) -> list[T]:
         """Everything that matches in any case, in no order."""
@@ -96,9 +103,8 @@ class Node(Generic[T]):
                     children.append(node.literals[folded])
                 if node.placeholder and segment:
                     children.append(node.placeholder)
-                for pieces, child in node.templates.items():
-                    if find_spans(pieces, folded):
-                        children.append(child)
+                if node.templates:
+                    children += node._fitting_templates(folded)
             nodes = children
             if not nodes:
                 break

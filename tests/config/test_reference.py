@@ -1,0 +1,28 @@
+"""The manual and the models must name the same keys, with the same defaults."""
+
+import re
+from pathlib import Path
+
+from gateway.config.settings import Settings
+from gateway.config.validation import section_in
+
+REFERENCE = Path(__file__).parents[2] / "docs/configuration.md"
+INNER = {"upstreams": "upstreams.NAME", "routes": "routes[]"}
+
+
+def keys_and_defaults(section, prefix=""):
+    for name, field in section.model_fields.items():
+        if inner := section_in(field.annotation):
+            yield from keys_and_defaults(inner, f"{prefix}{INNER.get(name, name)}.")
+        elif field.is_required():
+            yield prefix + name, "required"
+        elif field.default in (None, [], {}):
+            yield prefix + name, ""
+        else:
+            written = str(field.default).replace("'", "")
+            yield prefix + name, f"`{written.lower() if field.annotation is bool else written}`"
+
+
+def test_the_reference_has_every_key_with_its_default():
+    rows = re.findall(r"(?m)^\| `([a-z][\w.\[\]]*)` \| ?([^|]*?) \|", REFERENCE.read_text())
+    assert dict(rows) == dict(keys_and_defaults(Settings))

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from gateway.cli.options import ConfigOption
+from gateway.core.failures import GatewayError
 
 
 def _address(variable: str, purpose: str) -> object:
@@ -35,6 +36,7 @@ def serve(
     The options override the config. The default addresses are 127.0.0.1:8080, :8081 and :9464,
     and port 0 picks a free one.
     """
+    import logging
     import signal
 
     # Until the node has handlers, a reload must not end it, and it reads the config anyway.
@@ -53,4 +55,11 @@ def serve(
     }
     overrides = {key: str(value) for key, value in options.items() if value is not None}
     node = Node(lambda: load_config(config_path, upstream=upstream, overrides=overrides))
-    uvloop.run(node.run())
+    try:
+        uvloop.run(node.run())
+    except GatewayError:
+        raise
+    except Exception:
+        # The log knows the config's secrets, and is where an operator and Sentry look.
+        logging.getLogger(__name__).exception("The gateway cannot go on")
+        raise typer.Exit(1) from None

@@ -34,6 +34,9 @@ class Child:
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno(), *descriptors.values()],
             )
+        except OSError:
+            self._end.close()
+            raise
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
             theirs.close()

@@ -9,7 +9,7 @@ from weakref import WeakSet
 
 from gateway.server.sockets import BACKLOG
 
-_HANDSHAKE_WAIT = 2.0
+_HANDSHAKE_WAIT = 5.0
 _POLL = 0.01
 
 
@@ -37,7 +37,7 @@ class Listener:
             self._factory, sock=self._socket.dup(), backlog=BACKLOG, **self._tls
         )
 
-    async def close(self) -> None:
+    async def close(self, grace: float) -> None:
         """Stop listening. Each client that was already connected is handed on to be served."""
         loop = asyncio.get_running_loop()
         self._server.close()
@@ -45,7 +45,7 @@ class Listener:
             loop.create_task(loop.connect_accepted_socket(self._factory, queued, **self._tls))
             for queued in self._empty_queue()
         ]
-        deadline = loop.time() + _HANDSHAKE_WAIT
+        deadline = loop.time() + min(grace, _HANDSHAKE_WAIT)
         while loop.time() < deadline:
             await asyncio.sleep(_POLL)
             if not self._handshakes and all(arrival.done() for arrival in arrivals):

@@ -52,11 +52,12 @@ class SideServer:
     async def close(self, grace: float) -> None:
         """aiohttp's own shutdown stops reading uploads, so requests are waited for before it."""
         self._draining = True
-        await self._listener.close()
         began = time.monotonic()
-        while (waited := time.monotonic() - began) < grace and any(
+        await self._listener.close(grace)
+        newcomers_until = time.monotonic() + _FIRST_REQUEST_WAIT
+        while (now := time.monotonic()) < began + grace and any(
             isinstance(each, _Connection)
-            and (each.answering or (each.expecting and waited < _FIRST_REQUEST_WAIT))
+            and (each.answering or (each.expecting and now < newcomers_until))
             for each in self._server.connections
         ):
             await asyncio.sleep(_POLL)

@@ -27,6 +27,7 @@ _MOST_SILENT_ROUNDS = 15
 _FIRST_PAUSE = 0.1
 _LONGEST_PAUSE = 10.0
 _SETTLED_AFTER = 10.0
+_LAST_CALL = 0.15
 _EXIT_MARGIN = 15.0
 
 
@@ -41,6 +42,7 @@ class Supervisor:
         self._was_ready = False
         self._serving = False
         self._stopping = asyncio.Event()
+        self._closed = False
 
     async def start(self) -> None:
         first = [self._spawn(place) for place in self._places]
@@ -81,7 +83,8 @@ class Supervisor:
     async def stop(self) -> None:
         self._stopping.set()
         # A place whose worker is dead gets a last one now, for the clients in its queue.
-        await asyncio.sleep(_FIRST_PAUSE)
+        await asyncio.sleep(_LAST_CALL)
+        self._closed = True
         for place in self._places:
             for listening in place.values():
                 listening.close()
@@ -107,17 +110,18 @@ class Supervisor:
             born = time.monotonic()
             if child is not None:
                 await self._see_out(child)
-            if self._stopping.is_set():
+            if self._closed or (self._stopping.is_set() and not self._serving):
                 return
             settled = time.monotonic() - born > _SETTLED_AFTER
             pause = _FIRST_PAUSE if settled else min(max(2 * pause, _FIRST_PAUSE), _LONGEST_PAUSE)
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._stopping.wait(), pause)
             try:
-                child = self._spawn(place) if self._serving else None
+                child = self._spawn(place) if self._serving and not self._closed else None
             except OSError as error:
                 child = None
                 log.error("Cannot start a worker: %s", error)
+                await asyncio.sleep(_FIRST_PAUSE)
 
     async def _see_out(self, child: Child) -> None:
         status = await child.follow()

@@ -119,7 +119,7 @@ class Worker:
 
     async def _drain_proxy(self, grace: float) -> None:
         deadline = time.monotonic() + grace
-        await self._listener.close()
+        await self._listener.close(grace)
         await self._proxy.drain(max(0.0, deadline - time.monotonic()))
 
 

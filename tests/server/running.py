@@ -28,6 +28,16 @@ def is_alive(process):
         return False
 
 
+def wait_until_closed(node):
+    """Looks and does not knock, since a closing port lets a newcomer wait a second."""
+
+    def is_open():
+        sockets = (each for process in node.family() for each in process.net_connections("tcp"))
+        return any(s.status == psutil.CONN_LISTEN and s.laddr.port == node.port for s in sockets)
+
+    wait_until(lambda: not is_open(), "the port to close")
+
+
 def reload_after(node, change, result="success"):
     """Make the change, and wait for the reload that follows."""
 

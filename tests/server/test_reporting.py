@@ -54,6 +54,21 @@ def test_a_bug_reaches_sentry_and_the_log_without_credentials(start_node, echo):
         assert secret not in envelope.decode() + node.log + answer.text
 
 
+def test_a_bug_at_start_is_logged_without_the_configs_secrets(echo):
+    program = """
+from gateway.cli.main import main
+from gateway.server.worker import Worker
+Worker.start = lambda self: {}[self.config.admin.token]
+main()
+"""
+    node = Node(catch_all(echo.url), launcher=[sys.executable, "-c", program])
+    try:
+        assert node.start(wait=False).wait() == 1
+        assert records(node)[-1]["exception"].endswith("KeyError: '[secret]'")
+    finally:
+        node.close()
+
+
 def test_a_dsn_without_the_extra_says_what_to_install(echo):
     config = catch_all(echo.url) | {"sentry": {"dsn": "http://key@127.0.0.1:9/1"}}
     node = Node(config, launcher=[sys.executable, "-c", WITHOUT_SENTRY])

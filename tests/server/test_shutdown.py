@@ -1,8 +1,7 @@
 import signal
 import threading
 
-from tests.server.running import Traffic, is_alive
-from tests.support.ports import is_listening
+from tests.server.running import Traffic, is_alive, wait_until_closed
 from tests.support.waiting import PATIENCE, wait_until
 from tests.support.wire import Client, fetch, message_bytes
 
@@ -53,7 +52,7 @@ def test_uploads_in_flight_are_finished(start_any_node):
             "POST", "/api/v1/tenants", token=admin_token, headers=headers, body=body[:5]
         )
         node.signal(signal.SIGTERM)
-        wait_until(lambda: not is_listening(node.port), "the port to close")
+        wait_until_closed(node)
         caller.send(body[5:])
         operator.send(body[5:])
         assert caller.read_answer().json()["size"] == len(body)

@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 
 from tests.server.running import is_alive, records, reload_after, workers_of
@@ -43,6 +45,23 @@ def test_a_frozen_worker_hangs_no_scrape_and_its_successor_inherits_its_queue(no
     assert {client.read_answer().status for client in clients} == {200}
     for client in clients:
         client.close()
+
+
+def test_clients_that_wait_for_a_dead_worker_are_served_at_shutdown(node):
+    workers = workers_of(node)
+    node.freeze()
+    clients = [node.connect() for _ in range(10)]
+    for client in clients:
+        client.send_request("GET", "/")
+    for worker in workers:
+        worker.kill()
+    wait_until(lambda: not any(map(is_alive, workers)), "the workers to end")
+    node.signal(signal.SIGTERM)
+    node.thaw()
+    assert {client.read_answer().status for client in clients} == {200}
+    for client in clients:
+        client.close()
+    assert node.wait() == 0
 
 
 def test_a_worker_started_beside_a_bad_file_runs_the_config_in_force(node):

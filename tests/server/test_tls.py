@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives import serialization
 
 from gateway.core.failures import UsageError
 from gateway.server.tls import read_identity
-from tests.server.running import reload_after, workers_of
+from tests.server.running import reload_after, wait_until_closed, workers_of
 from tests.support.nodes import ADMIN_TOKEN, catch_all
 from tests.support.waiting import PATIENCE
 from tests.support.wire import Client, Wire, fetch
@@ -75,7 +75,7 @@ def test_a_handshake_that_is_under_way_at_shutdown_gets_its_answer(start_any_nod
     node = start_any_node({"tls": certificates.section}, tls=certificates.client)
     with socket.create_connection(("127.0.0.1", node.port), PATIENCE) as connected:
         node.signal(signal.SIGTERM)
-        node.wait_for_log("Shutting down")
+        wait_until_closed(node)
         with Wire(certificates.client.wrap_socket(connected, server_hostname="127.0.0.1")) as wire:
             wire.send("GET / HTTP/1.1\r\nHost: a\r\n\r\n")
             assert wire.read_answer().status == 401

@@ -130,9 +130,12 @@ async def names_of(context: Context, slug: str, ids: Iterable[str]) -> dict[str,
 
 
 async def find_named(access: Access, names: UserNames) -> UserView | None:
-    """A subject is the firmer name, so with one given the address is not looked at."""
-    named = users.c.subject == names.subject if names.subject else users.c.email == names.email
-    return next(iter(await _matching(access, named)), None)
+    """By subject first. An address does not find a user who has another subject."""
+    found = await _matching(access, users.c.subject == names.subject) if names.subject else []
+    if names.email and not found:
+        addressed = await _matching(access, users.c.email == names.email)
+        found = [user for user in addressed if None in (user.subject, names.subject)]
+    return next(iter(found), None)
 
 
 async def store_user(edit: Edit, names: UserNames, role: Role) -> UserView:

@@ -13,7 +13,7 @@ def counted(amount: int, noun: str) -> str:
 def short_count(amount: int) -> str:
     for suffix, size in (("B", 10**9), ("M", 10**6), ("k", 10**3)):
         if amount >= size:
-            return f"{amount / size:.3g}{suffix}"
+            return f"{amount / size:,g}{suffix}"
     return str(amount)
 
 

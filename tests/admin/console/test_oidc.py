@@ -1,0 +1,171 @@
+"""Sign-in through a real provider, oidc-provider, which insists on PKCE."""
+
+import json
+import secrets
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect
+from yarl import URL
+
+from tests.admin.console.visitors import Visitor, events_of, part, service_config
+from tests.support.nodes import Node
+from tests.support.ports import free_port
+from tests.support.processes import Server
+from tests.support.programs import npm_package, program
+from tests.support.waiting import wait_until
+
+CLIENT_SECRET = "a secret: with+signs&100% spaces"
+
+
+@pytest.fixture(scope="module")
+def node(module_echo):
+    port = free_port()
+    issuer = {"issuer": f"http://127.0.0.1:{port}"}
+    oidc = issuer | {"client_id": "console", "client_secret": CLIENT_SECRET}
+    with Node(service_config(module_echo.url) | {"admin": {"oidc": oidc}}) as node:
+        back = {"redirect_uris": [f"{node.admin_url}/console/oidc/callback"]}
+        clients = [
+            back | {"client_id": "console", "client_secret": CLIENT_SECRET},
+            back | {"client_id": "public", "token_endpoint_auth_method": "none"},
+        ]
+        script = Path(__file__).with_name("provider.mjs")
+        package = npm_package("oidc-provider", "9.16.1")
+        with Server([program("node"), script, package, port, json.dumps(clients)], port=port):
+            yield node
+
+
+@pytest.fixture
+def set_oidc(node):
+    """Changes `admin.oidc` for one test."""
+    usual = node.config["admin"]["oidc"]
+
+    def apply(settings):
+        reloads = node.log.count("Config reloaded")
+        node.config["admin"]["oidc"] = {}
+        node.configure({"admin": {"oidc": settings}})
+        wait_until(lambda: node.log.count("Config reloaded") > reloads, "the reload")
+
+    yield lambda **changes: apply(usual | changes)
+    apply(usual)
+
+
+@pytest.fixture
+def address(node, tenant):
+    """Of a viewer of the tenant."""
+    email = f"{tenant}@example.com"
+    node.manage("POST", f"/tenants/{tenant}/users", {"email": email, "role": "viewer"})
+    return email
+
+
+def go_to_provider(page, node):
+    page.goto(f"{node.admin_url}/console")
+    page.get_by_role("link", name="Sign in").click()
+    page.wait_for_url("**/interaction/*")
+    return page
+
+
+def authenticate(page, email, subject=None, verified=True, methods="pwd"):
+    page.get_by_label("Subject").fill(subject or secrets.token_hex(8))
+    page.get_by_label("Email").fill(email)
+    page.get_by_label("Verified").set_checked(verified)
+    page.get_by_label("Methods").fill(methods)
+    page.get_by_role("button", name="Continue").click()
+    return page
+
+
+def expect_refusal(page, node, text):
+    expect(page.get_by_role("main")).to_contain_text(text)
+    page.goto(f"{node.admin_url}/console")
+    expect(page.get_by_role("heading")).to_have_text("Sign in to API Access")
+
+
+def test_a_verified_address_signs_its_user_in_once(new_page, node, tenant, address):
+    page, urls = new_page(), []
+    page.on("request", lambda sent: urls.append(sent.url))
+    go_to_provider(page, node)
+    [attempt] = [each for each in page.context.cookies() if each["name"] == "gateway_oidc"]
+    authenticate(page, address.upper())
+    expect(part(page, "page")).to_be_visible()
+    expect(page.get_by_role("banner")).to_contain_text(f"{address} Viewer")
+    event = events_of(node, tenant)[-1]
+    assert (event["event"], event["details"]["method"]) == ("user_signed_in", "oidc")
+
+    again = Visitor(node)
+    again.cookies["gateway_oidc"] = attempt["value"]
+    [callback] = [url for url in urls if "/oidc/callback?" in url]
+    answer = again.get(callback)
+    assert (answer.status, "gateway_session" in again.cookies) == (403, False)
+    assert URL(callback).query["code"] not in node.log
+
+
+def test_an_unverified_or_unknown_address_is_refused(new_page, node, address):
+    page = authenticate(go_to_provider(new_page(), node), address, verified=False)
+    expect_refusal(page, node, "has not verified your email address")
+    page = authenticate(go_to_provider(new_page(), node), "nobody@example.com")
+    expect_refusal(page, node, "nobody@example.com is not a user here")
+
+
+def test_a_user_with_a_subject_is_matched_by_it_alone(new_page, node, tenant):
+    user = {"email": f"{tenant}@example.com", "subject": tenant}
+    node.manage("POST", f"/tenants/{tenant}/users", user)
+    page = authenticate(go_to_provider(new_page(), node), user["email"])
+    expect_refusal(page, node, "is not a user here")
+    page = authenticate(go_to_provider(new_page(), node), "", subject=tenant, verified=False)
+    expect(part(page, "page")).to_be_visible()
+
+
+@pytest.mark.parametrize(
+    ("position", "text"),
+    [(0, "not started in this browser"), (1, "verified (nonce)"), (2, "expired or was already")],
+    ids=["state", "nonce", "verifier"],
+)
+def test_a_wrong_state_nonce_or_verifier_is_refused(new_page, node, address, position, text):
+    page = go_to_provider(new_page(), node)
+    [cookie] = [each for each in page.context.cookies() if each["name"] == "gateway_oidc"]
+    values = cookie["value"].split(".")
+    values[position] = secrets.token_urlsafe(32)
+    page.context.add_cookies([cookie | {"value": ".".join(values)}])
+    expect_refusal(authenticate(page, address), node, text)
+
+
+def test_a_sign_in_that_the_provider_denies_is_explained(new_page, node):
+    page = go_to_provider(new_page(), node)
+    page.get_by_role("button", name="Deny").click()
+    expect_refusal(page, node, "declined the sign-in")
+
+
+def test_a_public_client_that_requires_mfa(new_page, node, address, set_oidc):
+    set_oidc(client_id="public", client_secret=None, require_mfa=True)
+    page = authenticate(go_to_provider(new_page(), node), address)
+    expect_refusal(page, node, "needs multi-factor authentication")
+    page = authenticate(go_to_provider(new_page(), node), address, methods="pwd otp")
+    expect(part(page, "page")).to_be_visible()
+
+
+def test_a_wrong_client_secret_or_an_absent_provider_is_named_in_the_log(
+    new_page, node, address, set_oidc
+):
+    set_oidc(client_secret="not the right one")
+    page = authenticate(go_to_provider(new_page(), node), address)
+    expect_refusal(page, node, "Sign-in is unavailable")
+    node.wait_for_log("invalid_client")
+    set_oidc(issuer=f"http://127.0.0.1:{free_port()}")
+    assert Visitor(node).get("/console/oidc/start").status == 502
+    node.wait_for_log("openid-configuration could not be read")
+
+
+def test_a_user_of_two_tenants_switches_between_those_only(new_page, node, tenant, address):
+    other, foreign = node.new_tenant(f"z{tenant}"), node.new_tenant()
+    node.manage("POST", f"/tenants/{other}/users", {"email": address, "role": "admin"})
+    page = authenticate(go_to_provider(new_page(), node), address)
+    expect(page.locator(".tenant")).to_have_text(tenant)
+    form = {"csrf_token": page.locator("[name=csrf_token]").input_value(), "tenant": foreign}
+    assert page.request.post(f"{node.admin_url}/console/switch", form=form).status == 404
+    page.get_by_role("button", name="Switch tenant").click()
+    page.get_by_role("button", name=other).click()
+    expect(page.locator(".tenant")).to_have_text(other)
+    expect(part(page, "create-token-cta")).to_be_visible()
+
+    by_link = Visitor(node).sign_in(tenant, email=address)
+    assert by_link.submit("/console/switch", tenant=other).status == 404

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from aiohttp import web
+from aiohttp import HttpVersion11, hdrs, web
 from aiohttp.typedefs import Handler
 
 from gateway.admin.api.dispatch import Dispatcher, add_common_headers
@@ -33,6 +33,13 @@ def _mount_api(app: web.Application, dispatcher: Dispatcher) -> None:
         by_path.setdefault(operation.path, {})[operation.method] = operation
     # A literal such as /revoke-all must be tried before the {id} in its place.
     for path in sorted(by_path, key=lambda path: path.count("{")):
-        app.router.add_route("*", PREFIX + path, handler_for(by_path[path]))
-    app.router.add_route("*", r"/api/{unknown:[\s\S]*}", handler_for({}))
+        app.router.add_route("*", PREFIX + path, handler_for(by_path[path]), expect_handler=_expect)
+    app.router.add_route("*", r"/api/{unknown:[\s\S]*}", handler_for({}), expect_handler=_expect)
     app.on_response_prepare.append(add_common_headers)
+
+
+async def _expect(request: web.Request) -> None:
+    """Ignores an unknown expectation, which aiohttp would repeat in a plain-text 417."""
+    wanted = request.headers[hdrs.EXPECT].lower() == "100-continue"
+    if wanted and request.version == HttpVersion11 and request.transport is not None:
+        request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")

@@ -18,13 +18,13 @@ from gateway.cli.managing import (
     warn_if_missed,
 )
 from gateway.cli.options import ConfigOption, JsonOption, TenantOption
-from gateway.cli.output import counted, note, print_json, print_object, print_table
+from gateway.cli.output import counted, note, print_json
+from gateway.cli.token_output import print_issued, print_token, print_tokens
 from gateway.core.failures import UsageError
 
 if TYPE_CHECKING:
     from gateway.manage.access import Context
     from gateway.manage.token_records import Token
-    from gateway.manage.tokens import Issued
 
 T = TypeVar("T")
 
@@ -86,7 +86,7 @@ def create(
     issued = as_operator(
         config_path, lambda ctx: create_token(ctx, tenant, parse(TokenCreate, fields))
     )
-    _print_issued(issued, as_json)
+    print_issued(issued, as_json)
 
 
 @app.command("list")
@@ -108,7 +108,6 @@ def list_(
     from gateway.manage.fields import parse
     from gateway.manage.listing import list_tokens
     from gateway.manage.models import TokenQuery
-    from gateway.manage.views import token_view
 
     filters = given(search=search, status=status, owner=owner, expires_before=expires_before)
 
@@ -117,25 +116,9 @@ def list_(
             lambda page: list_tokens(context, tenant, parse(TokenQuery, filters | page)), limit
         )
 
-    views = [token_view(token, time.time()) for token in as_operator(config_path, read)]
-    if as_json:
-        print_json([view.model_dump() for view in views])
-    elif views:
-        print_table(
-            ("id", "prefix", "status", "expires", "last used", "scopes", "name"),
-            (
-                (
-                    v.id,
-                    v.display_prefix,
-                    v.status,
-                    _day(v.expires_at),
-                    _day(v.last_used_at),
-                    v.scopes,
-                    v.name,
-                )
-                for v in views
-            ),
-        )
+    tokens = as_operator(config_path, read)
+    if tokens or as_json:
+        print_tokens(tokens, as_json)
     else:
         note("No token matches." if filters else f"The tenant '{tenant}' has no tokens yet.")
 
@@ -146,7 +129,7 @@ def show(token_id: TokenId, config_path: ConfigOption = None, as_json: JsonOptio
     from gateway.manage.listing import get_token
 
     token = _on_token(config_path, token_id, lambda ctx, slug: get_token(ctx, slug, token_id))
-    _print(token, as_json)
+    print_token(token, as_json)
 
 
 @app.command()
@@ -187,7 +170,7 @@ def update(
         token_id,
         lambda ctx, slug: update_token(ctx, slug, token_id, parse(TokenUpdate, fields)),
     )
-    _print(changed.token, as_json)
+    print_token(changed.token, as_json)
     warn_if_missed(changed.reached)
 
 
@@ -212,7 +195,7 @@ def rotate(
         token_id,
         lambda ctx, slug: rotate_token(ctx, slug, token_id, parse(TokenRotation, fields)),
     )
-    _print_issued(issued, as_json)
+    print_issued(issued, as_json)
     if not as_json:
         note(f"{token_id} {f'ends in {overlap}' if overlap else 'is revoked'}.")
 
@@ -306,32 +289,3 @@ def _bindings(pairs: list[str] | None) -> dict[str, list[str]] | None:
             raise UsageError("--resource: write it as NAME=VALUE, as in course=42")
         bound.setdefault(name.strip(), []).append(value)
     return bound
-
-
-def _day(time_text: str | None) -> str:
-    return "never" if time_text is None else time_text[:10]
-
-
-def _print(token: "Token", as_json: bool) -> None:
-    from gateway.manage.views import token_view
-
-    fields = token_view(token, time.time()).model_dump()
-    if not as_json:
-        unset = {"expires_at": "never", "allow_ips": "any", "resources": "any", "rate": "default"}
-        fields |= {name: word for name, word in unset.items() if not fields[name]}
-    print_object(fields, as_json)
-
-
-def _print_issued(issued: "Issued", as_json: bool) -> None:
-    from gateway.manage.views import issued_view
-
-    view = issued_view(issued.token, issued.secret)
-    if as_json:
-        print_json(view.model_dump())
-    else:
-        print(issued.secret, flush=True)
-        note(
-            f"Created {view.id} (scopes: {', '.join(view.scopes)}; "
-            f"expires: {view.expires_at or 'never'}).\nCopy the secret now: it is not shown again."
-        )
-    warn_if_missed(issued.reached)

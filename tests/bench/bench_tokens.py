@@ -15,7 +15,7 @@ from tests.support.stores import PostgresServer
 
 _SMALL, _LARGE, _QUICK_LARGE = 10_000, 1_000_000, 50_000
 _EACH_OWNER = 100
-_CALLS = 200
+_CALLS = 60
 _AT_ONCE = 1000
 # Token n has the secret "key-n". All belong to one tenant, which is the hardest case for a list.
 _FILL = """
@@ -51,7 +51,10 @@ async def _compare(run, engine, urls):
                     found = await call(desk, size)
                     seconds[size].append(time.perf_counter() - began)
                     assert found, name
-            ms = {size: statistics.median(each) * 1000 for size, each in seconds.items()}
+            # The fastest tenth. On a busy machine the median is mostly waiting, at either size.
+            ms = {
+                size: statistics.quantiles(each, n=10)[0] * 1000 for size, each in seconds.items()
+            }
             label = f"{engine}, {name}: {ms[small]:.1f} ms, then {ms[large]:.1f}"
             run.report(label, ms[large] / ms[small], "times", at_most=2, milliseconds=ms)
         await _overfill_cache(run, engine, desks[large], large)

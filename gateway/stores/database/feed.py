@@ -3,10 +3,13 @@
 import time
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
 from math import inf
 from sys import intern
+from typing import Any
 
 from sqlalchemy import bindparam, func, select
+from sqlalchemy.ext.asyncio import AsyncConnection
 
 from gateway.core.failures import GatewayError
 from gateway.core.records import Change, Grant, Tenant
@@ -17,22 +20,25 @@ from gateway.stores.database.versions import advance, lock_tenant
 
 _DIGEST_SIZE = 32
 _SEQUENCE = select(change_counter.c.value)
-_GRANTS = (
-    select(
-        tokens.c.digest,
-        tokens.c.id,
-        tokens.c.tenant,
-        tokens.c.rights,
-        tokens.c.bucket,
-        tokens.c.owner,
-        tokens.c.expires_at,
-        tokens.c.revoked_at,
-        tokens.c.retires_at,
-        tenants.c.version,
-    )
-    .join_from(tokens, tenants)
-    .where(tokens.c.digest.in_(bindparam("digests", expanding=True)))
+_ALL_GRANTS = select(
+    tokens.c.digest,
+    tokens.c.id,
+    tokens.c.tenant,
+    tokens.c.rights,
+    tokens.c.bucket,
+    tokens.c.owner,
+    tokens.c.expires_at,
+    tokens.c.revoked_at,
+    tokens.c.retires_at,
+    tenants.c.version,
+).join_from(tokens, tenants)
+_GRANTS = _ALL_GRANTS.where(tokens.c.digest.in_(bindparam("digests", expanding=True)))
+# One parameter, however many digests: they travel joined end to end.
+_AMONG_JOINED = (
+    f"WHERE digest = ANY(ARRAY(SELECT substring($1::bytea FROM start FOR {_DIGEST_SIZE})"
+    f" FROM generate_series(1, length($1::bytea), {_DIGEST_SIZE}) AS start))"
 )
+_as_text = cache(str)
 
 
 async def read_tenants(db: Database, after_sequence: int) -> tuple[list[Tenant], int]:
@@ -41,7 +47,10 @@ async def read_tenants(db: Database, after_sequence: int) -> tuple[list[Tenant],
     A database that has gone back in time gives all its tenants, and a lower number.
     """
     async with db.reading() as conn:
-        sequence: int = (await conn.execute(_SEQUENCE)).scalar_one()
+        if db.dialect == "postgresql":
+            [(sequence,)] = await _fetch_directly(conn, _as_text(_SEQUENCE))
+        else:
+            sequence = (await conn.execute(_SEQUENCE)).scalar_one()
         if sequence == after_sequence:
             return [], sequence
         since = after_sequence if sequence > after_sequence else 0
@@ -84,7 +93,11 @@ async def read_changes(db: Database, tenant: Tenant, after_version: int) -> list
 async def read_grants(db: Database, digests: Iterable[bytes]) -> dict[bytes, Grant]:
     """Up to 30,000 at once. One statement, so each token is read with its tenant's version."""
     async with db.reading() as conn:
-        rows = (await conn.execute(_GRANTS, {"digests": list(digests)})).all()
+        if db.dialect == "postgresql":
+            query = f"{_as_text(_ALL_GRANTS)} {_AMONG_JOINED}"
+            rows = await _fetch_directly(conn, query, b"".join(digests))
+        else:
+            rows = (await conn.execute(_GRANTS, {"digests": list(digests)})).all()
     return {
         digest: Grant(
             id_,
@@ -120,6 +133,12 @@ async def count_expiring(db: Database, before: float) -> int:
     )
     async with db.reading() as conn:
         return (await conn.execute(query)).scalar_one()
+
+
+async def _fetch_directly(conn: AsyncConnection, sql: str, *values: object) -> Any:
+    """Straight to asyncpg and with no transaction, for the queries that any stranger can cause."""
+    driver: Any = (await conn.get_raw_connection()).driver_connection
+    return await driver.fetch(sql, *values)
 
 
 def _split(joined: bytes | None) -> tuple[bytes, ...] | None:

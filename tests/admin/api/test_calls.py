@@ -89,6 +89,17 @@ def test_a_bad_body_is_a_problem_that_names_the_field(node, tokens, body, header
     assert node.manage("GET", tokens)["items"] == []
 
 
+def test_a_client_that_waits_is_asked_for_its_body(node, tokens):
+    body = b'{"name": "patient"}'
+    with Client(node.admin_port) as client:
+        headers = JSON | {"Expect": "100-continue", "Content-Length": str(len(body))}
+        client.send_request("POST", f"/api/v1{tokens}", token=ADMIN_TOKEN, headers=headers)
+        assert client.read_answer_head().status == 100
+        client.send(body)
+        assert client.read_answer().status == 201
+    assert node.admin("GET", tokens, headers={"Expect": "something-else"}).status == 200
+
+
 def test_a_body_of_unstated_length_is_held_to_the_limit_too(node, tokens):
     with Client(node.admin_port) as client:
         headers = JSON | {"Transfer-Encoding": "chunked"}

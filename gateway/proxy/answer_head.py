@@ -1,6 +1,7 @@
 """Reads the head of an upstream's answer, leaving the bytes of its other headers as they are."""
 
 import re
+from functools import lru_cache
 
 from httptools import HttpParserError, HttpResponseParser
 
@@ -15,9 +16,7 @@ _TAKEN_NAMES = (
 )
 _split_at_taken = re.compile(rb"\r\n(?i:(%b)):([^\r\n]*)" % _TAKEN_NAMES).split
 _is_taken = re.compile(_TAKEN_NAMES, re.IGNORECASE).fullmatch
-_match_status_line = re.compile(
-    rb"HTTP/1\.([01]) ([1-9][0-9][0-9])(?: [\t\x20-\x7e\x80-\xff]*)?(?=\r\n|\Z)"
-).match
+_STATUS_LINE = re.compile(rb"HTTP/1\.([01]) (([1-9][0-9][0-9])(?: [\t -~\x80-\xff]{0,1024})?)")
 _EVENT_STREAM = re.compile(rb"\r\ncontent-type:[ \t]*text/event-stream", re.IGNORECASE)
 _LONGEST_LENGTH = 18
 
@@ -39,6 +38,15 @@ class _SyntaxCheck:
 _check_syntax = _SyntaxCheck().check
 
 
+@lru_cache(maxsize=128)
+def _read_status_line(line: bytes) -> tuple[bool, int, bytes]:
+    """Whether it is HTTP/1.1, its status, and its text from the status on."""
+    parts = _STATUS_LINE.fullmatch(line)
+    if parts is None:
+        raise FramingError("bad status line")
+    return parts[1] == b"1", int(parts[3]), parts[2]
+
+
 def is_answer_trailer(name: bytes) -> bool:
     return _is_taken(name) is None
 
@@ -50,21 +58,18 @@ def drop_headers(lines: bytes, name_pattern: bytes) -> bytes:
 class AnswerHead:
     """Raises `FramingError` for a head that is malformed, or unclear about where the body ends."""
 
-    length: int | None = None
-    chunked = False
-    upgrade = b""
+    __slots__ = ("chunked", "keep_alive", "length", "lines", "status", "status_text", "upgrade")
 
     def __init__(self, head: bytes) -> None:
         """`head` comes without its last line break and the blank line."""
-        status_line = _match_status_line(head)
-        if status_line is None:
-            raise FramingError("bad status line")
-        minor, status = status_line.groups()
-        self.status = int(status)
-        self.keep_alive = is_http11 = minor == b"1"
-        self.status_text = head[9 : status_line.end()]
+        status_line = head.partition(b"\r\n")[0]
+        is_http11, self.status, self.status_text = _read_status_line(status_line)
+        self.keep_alive = is_http11
+        self.length: int | None = None
+        self.chunked = False
+        self.upgrade = b""
 
-        parts = _split_at_taken(head[status_line.end() :])
+        parts = _split_at_taken(head[len(status_line) :])
         self.lines = b"".join(parts[::3])
         """The end-to-end headers but `Content-Length`, each after its line break."""
         _check_syntax(self.lines)
@@ -85,16 +90,13 @@ class AnswerHead:
                 self.upgrade = value.lower()
         if self.chunked and self.length is not None:
             raise FramingError("both Content-Length and Transfer-Encoding")
-        if connection:
-            self._read_connection(listed_names(connection[1:]))
+        if connection == b",keep-alive":
+            self.keep_alive = True
+        elif connection:
+            self._read_connection(listed_names(connection))
 
     def _read_connection(self, names: frozenset[bytes]) -> None:
-        if b"keep-alive" in names:
-            self.keep_alive = True
-            if len(names) == 1:
-                return
-        if b"close" in names:
-            self.keep_alive = False
+        self.keep_alive = b"close" not in names and (self.keep_alive or b"keep-alive" in names)
         if others := names - {b"keep-alive", b"close", b"upgrade", b""}:
             self.lines = drop_headers(self.lines, b"|".join(map(re.escape, sorted(others))))
 

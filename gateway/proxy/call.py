@@ -14,50 +14,47 @@ NO_LIMIT: Verdict = (PASSED, 0, 0, 0, 0)
 
 
 class Call:
-    """Defaults stand on the class, so that an ordinary request pays only for what it sets."""
-
-    # What the client sent.
-    method = ""
-    host = ""
-    path = ""
-    query: str | None = None
-    """None when the target has no `?`, which differs from an empty query."""
-    is_http11 = True
-    keep_alive = False
-    length = 0
-    """The declared size of the body."""
-    chunked = False
-    expects_continue = False
-    websocket = False
-    overrides: tuple[str, ...] = ()
-    malformed: Refusal | None = None
-    from_proxy = False
-    """Whether the peer is one of `trusted_proxies`."""
-    is_ours_to_forward = True
-    """False when another proxy only asks, and will send the request on as it is."""
-
-    # What the gate found.
-    routing: Routing | None = None
-    guarded: tuple[Match, ...] = ()
-    """The matches that need a token."""
-    token = b""
-    token_from_query = False
-    token_is_foreign = False
-    """Whether the token lacks our shape, as an imported key does."""
-    token_is_jwt = False
-    digest = b""
-    upstream_credentials: tuple[Header, ...] = ()
-    tenant: Tenant | None = None
-    grant: Grant | None = None
-    max_body: int | None = None
-    verdict = NO_LIMIT
-    preflight = False
-
-    # How the answer went.
-    status = 0
-    """Set once the head of a final answer has been passed on."""
-    bytes_in = 0
-    bytes_out = 0
+    __slots__ = (
+        "address",
+        "bytes_in",
+        "bytes_out",
+        "chunked",
+        "digest",
+        "expects_continue",
+        "from_proxy",
+        "grant",
+        "guarded",
+        "headers",
+        "host",
+        "id",
+        "is_http11",
+        "is_ours_to_forward",
+        "keep_alive",
+        "length",
+        "malformed",
+        "max_body",
+        "method",
+        "noted",
+        "observed",
+        "overrides",
+        "path",
+        "peer",
+        "preflight",
+        "query",
+        "routing",
+        "secure",
+        "started",
+        "status",
+        "tenant",
+        "time",
+        "token",
+        "token_from_query",
+        "token_is_foreign",
+        "token_is_jwt",
+        "upstream_credentials",
+        "verdict",
+        "websocket",
+    )
 
     def __init__(self, peer: Address, secure: bool = False) -> None:
         self.time = now = time()
@@ -71,3 +68,46 @@ class Call:
         """The headers that mean something to the gateway, by lower-case name."""
         self.observed: list[Refusal] = []
         """What would have refused the request, but for the route's `observe`."""
+
+        # What the client sent.
+        self.method = ""
+        self.host = ""
+        self.path = ""
+        self.query: str | None = None
+        """None when the target has no `?`, which differs from an empty query."""
+        self.is_http11 = True
+        self.keep_alive = False
+        self.length = 0
+        """The declared size of the body."""
+        self.chunked = False
+        self.expects_continue = False
+        self.websocket = False
+        self.overrides: tuple[str, ...] = ()
+        self.malformed: Refusal | None = None
+        self.from_proxy = False
+        """Whether the peer is one of `trusted_proxies`."""
+        self.is_ours_to_forward = True
+        """False when another proxy only asks, and will send the request on as it is."""
+
+        # What the gate found.
+        self.routing: Routing | None = None
+        self.guarded: tuple[Match, ...] = ()
+        """The matches that need a token."""
+        self.token = b""
+        self.token_from_query = False
+        self.token_is_foreign = False
+        """Whether the token lacks our shape, as an imported key does."""
+        self.token_is_jwt = False
+        self.digest = b""
+        self.upstream_credentials: tuple[Header, ...] = ()
+        self.tenant: Tenant | None = None
+        self.grant: Grant | None = None
+        self.max_body: int | None = None
+        self.verdict = NO_LIMIT
+        self.preflight = False
+
+        # How the answer went.
+        self.status = 0
+        """Set once the head of a final answer has been passed on."""
+        self.bytes_in = 0
+        self.bytes_out = 0

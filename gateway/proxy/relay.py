@@ -34,15 +34,6 @@ Timeouts = tuple[float, float, float]
 
 
 class Relay:
-    _unfinished_head = b""
-    _heard = False
-    _head: AnswerHead | None = None
-    _body: Body | None = None
-    _sends_chunks = False
-    _ends_with_close = False
-    _active = True
-    _active_at = 0.0
-
     def __init__(
         self,
         call: Call,
@@ -60,6 +51,11 @@ class Relay:
         self._server = server
         self._connection = connection
         self._timeouts = timeouts
+        self._unfinished_head = b""
+        self._head: AnswerHead | None = None
+        self._body: Body | None = None
+        self._heard = self._sends_chunks = self._ends_with_close = False
+        self._active, self._active_at = True, 0.0
         self.outcome: asyncio.Future[Outcome] = client.loop.create_future()
         connection.holder = client.exchange = self
         connection.partner, client.partner = client, connection

@@ -17,16 +17,14 @@ _CONTINUE_WAIT = 0.1
 
 
 class Upload:
-    _connection: UpstreamConnection | None = None
-    _continue_timer: asyncio.TimerHandle | None = None
-    _continued = False
-    _progressed = False
-    _unsent = 0
-
     def __init__(self, call: Call, client: ClientConnection) -> None:
         self._call = call
         self._client = client
         self._body: Body = ChunkedBody(is_plain) if call.chunked else SizedBody(call.length)
+        self._connection: UpstreamConnection | None = None
+        self._continue_timer: asyncio.TimerHandle | None = None
+        self._continued = self._progressed = False
+        self._unsent = 0
 
     @property
     def complete(self) -> bool:

@@ -8,8 +8,18 @@ http:
       # Put a middleware that rewrites the path before these, never after.
       middlewares: [no-path-overrides, gateway]
       service: service
+    # An upgrade to h2c would carry requests that nobody checks. The longer rule wins.
+    service-without-h2c:
+      rule: PathPrefix(`/`) && HeaderRegexp(`Upgrade`, `(?i)h2c`)
+      middlewares: [no-upgrade, no-path-overrides, gateway]
+      service: service
 
   middlewares:
+    no-upgrade:
+      headers:
+        customRequestHeaders:
+          Upgrade: ""
+
     # Some frameworks serve the path in these instead. An empty value removes a header.
     no-path-overrides:
       headers:

@@ -15,7 +15,7 @@ from gateway.core.tokens import mask_tokens
 if TYPE_CHECKING:
     from gateway.config import Config
     from gateway.proxy.call import Call
-    from gateway.proxy.rehearsal import Rehearsal
+    from gateway.proxy.rehearsal import NamedToken, Rehearsal
     from gateway.stores.opening import Stores
 
 _URL = re.compile(r"(?:(https?|wss?)://([^/?#]+)|(?=/))([^#]*)(?:#.*)?", re.IGNORECASE)
@@ -46,10 +46,10 @@ def explain(
     async def work(config: "Config", stores: "Stores") -> Rehearsal:
         if not config.route_table.rules:
             raise UsageError("There are no routes to explain. Name the config file with -c.")
-        digest = None if token_id is None else await _digest_of(stores, token_id)
+        token = None if token_id is None else await _find_token(stores, token_id)
         if call.malformed is not None:
             return Rehearsal(call, call.malformed)
-        return await rehearse(config, stores, call, digest)
+        return await rehearse(config, stores, call, token)
 
     report = _report(run_with_stores(config_path, work))
     if as_json:
@@ -84,8 +84,9 @@ def _make_call(method: str, url: str, ip: str) -> "Call":
     return call
 
 
-async def _digest_of(stores: "Stores", token_id: str) -> bytes:
+async def _find_token(stores: "Stores", token_id: str) -> "NamedToken":
     from gateway.manage.token_records import read_token
+    from gateway.proxy.rehearsal import NamedToken
     from gateway.stores.database.schema import tokens
 
     if not _TOKEN_ID.fullmatch(token_id):
@@ -94,7 +95,8 @@ async def _digest_of(stores: "Stores", token_id: str) -> bytes:
         token = await read_token(conn, tokens.c.id == token_id)
     if token is None:
         raise GatewayError(f"There is no token '{token_id}'. `gateway token list` shows the ids.")
-    return token.digest
+    # The prefix is all that is known of the token's shape.
+    return NamedToken(token.digest, f"_{token.tenant}_" not in token.display_prefix)
 
 
 def _report(rehearsal: "Rehearsal") -> dict[str, Any]:

@@ -17,6 +17,7 @@ class Code(Enum):
     IP_NOT_ALLOWED = 403, "The token may not be used from this address."
     INSUFFICIENT_SCOPE = 403, "The token lacks a scope that this request needs."
     COST_TOO_HIGH = 403, "The request costs more than the limit ever allows at once."
+    CALLER_NOT_ALLOWED = 403, "This caller may not ask the gateway for a decision."
     NOT_FOUND = 404, "Not found."
     REQUEST_TIMEOUT = 408, "The request arrived too slowly."
     BODY_TOO_LARGE = 413, "The request body is larger than this route allows."

@@ -9,16 +9,16 @@ WINDOW = 300
 
 _TIMESTAMP = re.compile(rb"[0-9]{1,12}")
 _UNSIGNED = Refusal(
-    Code.IP_NOT_ALLOWED,
+    Code.CALLER_NOT_ALLOWED,
     "signature_missing",
     "Sign the call: send X-Gateway-Timestamp, in Unix seconds, and X-Gateway-Signature.",
 )
 _OUTSIDE_WINDOW = Refusal(
-    Code.IP_NOT_ALLOWED,
+    Code.CALLER_NOT_ALLOWED,
     "signature_expired",
     f"X-Gateway-Timestamp is more than {WINDOW} seconds from the gateway's clock.",
 )
-_WRONG = Refusal(Code.IP_NOT_ALLOWED, "signature_wrong", "X-Gateway-Signature does not match.")
+_WRONG = Refusal(Code.CALLER_NOT_ALLOWED, "signature_wrong", "X-Gateway-Signature does not match.")
 
 
 def judge_signature(

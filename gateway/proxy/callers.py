@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from gateway.proxy.jwt.verifier import JwtVerifier
 
 NO_TOKEN = Refusal(Code.TOKEN_MISSING, "no_token")
+MALFORMED_TOKEN = Refusal(Code.TOKEN_INVALID, "malformed_token")
 
-_MALFORMED_TOKEN = Refusal(Code.TOKEN_INVALID, "malformed_token")
 _UNKNOWN_TOKEN = Refusal(Code.TOKEN_INVALID, "unknown_token")
 
 
@@ -126,7 +126,7 @@ class Callers:
             call.upstream_credentials = ((b"Authorization", call.noted["authorization"]),)
             return await self._verify_jwt(call)
         if not self._legacy:
-            return _MALFORMED_TOKEN
+            return MALFORMED_TOKEN
         if self._is_blocked(call):
             # An imported key may be guessable, so guessing must stop.
             return self._directory.known(call.digest) or _UNKNOWN_TOKEN

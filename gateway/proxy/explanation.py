@@ -52,6 +52,7 @@ _CAUSES = {
     "flag_off": "the tenant lacks the route's flag",
     "token_in_query": "the query holds a token, or a name from auth.query_names",
     "no_token": "the route needs a token; name one with --token-id",
+    "malformed_token": "the token is an imported key, and auth.legacy_tokens is off",
     "token_not_for_queries": "the token was not made with allow_query",
     "other_tenant": "the URL names another tenant",
     "token_revoked": "the token was revoked",

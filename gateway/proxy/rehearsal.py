@@ -1,7 +1,7 @@
 """Puts a made-up request through the real gate, with parts that spend and record nothing."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from gateway.config import Config
 from gateway.core import verdicts
@@ -11,13 +11,20 @@ from gateway.core.failures import StoreUnavailableError
 from gateway.core.rates import Quota, Rate
 from gateway.core.records import Grant, Tenant
 from gateway.proxy.call import Call
-from gateway.proxy.callers import Callers
+from gateway.proxy.callers import MALFORMED_TOKEN, Callers
 from gateway.proxy.gate import Gate
 from gateway.stores.directory import Directory
 from gateway.stores.opening import Stores
 
 _PASSED: verdicts.Verdict = (verdicts.PASSED, 0, 0, 0, 0)
 _OUTCOMES = (verdicts.TOKEN_RATE, verdicts.TENANT_RATE, verdicts.TOKEN_QUOTA, verdicts.TENANT_QUOTA)
+
+
+class NamedToken(NamedTuple):
+    """Stands for the token that the request would carry, since nobody has kept the secret."""
+
+    digest: bytes
+    is_foreign: bool
 
 
 @dataclass
@@ -30,13 +37,14 @@ class Rehearsal:
     """Where the buckets are. Only those in Redis can be read from here; others show as full."""
 
 
-async def rehearse(config: Config, stores: Stores, call: Call, digest: bytes | None) -> Rehearsal:
-    """`digest` stands for the token that the request would carry."""
+async def rehearse(
+    config: Config, stores: Stores, call: Call, token: NamedToken | None
+) -> Rehearsal:
     rehearsal = Rehearsal(call, counted_in="server" if stores.redis is None else "redis")
     directory = Directory(stores, max_stale=config.auth.max_stale, cache_size=1)
     await directory.start()
     try:
-        callers = Callers(directory) if digest is None else _NamedCaller(directory, digest)
+        callers = Callers(directory) if token is None else _NamedCaller(directory, token)
         gate = Gate(callers, directory, _Onlooker(config, stores, rehearsal))
         without_jwt = config.auth.model_copy(update={"jwt": None})  # Or it would fetch keys.
         gate.reconfigure(config.model_copy(update={"auth": without_jwt}))
@@ -47,16 +55,16 @@ async def rehearse(config: Config, stores: Stores, call: Call, digest: bytes | N
 
 
 class _NamedCaller(Callers):
-    """Knows the token by its digest, since nobody has kept the secret."""
-
-    def __init__(self, directory: Directory, digest: bytes) -> None:
+    def __init__(self, directory: Directory, token: NamedToken) -> None:
         super().__init__(directory)
-        self._digest = digest
+        self._token = token
 
     def identify(self, call: Call) -> None:
-        call.digest = self._digest
+        call.digest = self._token.digest
 
     async def find(self, call: Call) -> Grant | Refusal:
+        if self._token.is_foreign and not self._legacy:
+            return MALFORMED_TOKEN
         return await self.find_again(call, None)
 
 

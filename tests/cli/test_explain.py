@@ -77,6 +77,16 @@ def test_observed_checks_and_websockets(node):
     assert report["code"] == "INSUFFICIENT_SCOPE"
 
 
+def test_an_imported_key_needs_legacy_tokens(node, tmp_path):
+    tenant, file = node.new_tenant(), tmp_path / "keys.csv"
+    file.write_text(f"tenant,name,token\n{tenant},old,a-key-from-the-old-gateway\n")
+    node.cli("token", "import", file)
+    [token] = node.manage("GET", f"/tenants/{tenant}/tokens")["items"]
+    report = explain(node, "GET", "/any/x", "--token-id", token["id"])
+    assert report["code"] == node.get("/any/x", token="a-key-from-the-old-gateway").code
+    assert "auth.legacy_tokens is off" in str(report["checks"])
+
+
 def test_the_table_for_people_on_embedded_stores(start_node, echo):
     node = start_node(site_config(echo.url, ROUTES + MORE_ROUTES))
     token = node.new_token(allow_ips=["10.0.0.0/8"])

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 _NO_SUCH_PATH = Refusal(Code.NOT_FOUND, "no_route")
 _UNTRUSTED_PROXY = Refusal(
-    Code.IP_NOT_ALLOWED, "untrusted_proxy", "/forward-auth answers only trusted_proxies."
+    Code.CALLER_NOT_ALLOWED, "untrusted_proxy", "/forward-auth answers only trusted_proxies."
 )
 
 

@@ -55,6 +55,7 @@ def refusing_reply(call: Call, refusal: Refusal, proxy: str | None) -> web.Respo
     head, _, body = refusal_answer(call, refusal, b"").partition(b"\r\n\r\n")
     headers = _read_lines(head.partition(b"\r\n")[2])
     del headers["Content-Length"]  # aiohttp counts what it sends.
+    headers["Server"] = "gateway"  # This reaches strangers, and aiohttp's own names versions.
     if proxy != "nginx":
         return web.Response(status=call.status, body=body, headers=headers)
     # nginx turns any other status into a 500, and never reads the body.

@@ -172,3 +172,18 @@ def _answers_with_an_error(front):
         return front.get("/status").status != 404  # Traefik listens before it has its routes.
     except OSError:
         return False
+
+
+def test_a_client_cannot_remove_its_identity_through_connection(front, node, arrived):
+    token = node.new_token(owner="ann")
+    front.get("/any/x", token=token, headers={"Connection": ", ".join(IDENTITY)})
+    [seen] = arrived
+    assert [seen.header(name) for name in IDENTITY] == [token.tenant, token.id, "read", "ann"]
+
+
+def test_websocket_is_the_only_upgrade_that_arrives(front, node, arrived):
+    token = node.new_token(scopes=["read", "write-events"])
+    h2c = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAMAAABk"}
+    for headers in (HANDSHAKE, h2c):
+        assert front.get("/live", token=token, headers=headers).status == 200
+    assert [seen.header("Upgrade") for seen in arrived] == ["websocket", None]

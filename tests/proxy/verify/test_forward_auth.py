@@ -59,7 +59,7 @@ def test_only_the_named_proxys_headers_describe_the_request(node, changes, outco
 
 def test_only_a_trusted_proxy_may_ask(node):
     answer = asking(node, "traefik")(headers=TRAEFIK, source="127.0.0.2")
-    assert answer.status == 403
+    assert answer.outcome == (403, "CALLER_NOT_ALLOWED")
     assert "trusted_proxies" in answer.json()["detail"]
 
 

@@ -109,7 +109,7 @@ def test_a_signature_serves_one_question_for_five_minutes(node):
         signature(target, token) | {"X-Gateway-Timestamp": "9" * 5000},
     ]:
         answer = fetch(node.verify_port, target, token=token, headers=headers)
-        assert answer.status == 403
+        assert answer.outcome == (403, "CALLER_NOT_ALLOWED")
         assert "X-Gateway-" in answer.json()["detail"]
     answer = ask(node, target, token, signature(target, token, age=270))
     assert answer.header("X-RateLimit-Remaining") == "4"

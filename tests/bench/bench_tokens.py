@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import json
 import random
-import statistics
 import tempfile
 import time
 from hashlib import sha256
@@ -52,9 +51,7 @@ async def _compare(run, engine, urls):
                     seconds[size].append(time.perf_counter() - began)
                     assert found, name
             # The fastest tenth. On a busy machine the median is mostly waiting, at either size.
-            ms = {
-                size: statistics.quantiles(each, n=10)[0] * 1000 for size, each in seconds.items()
-            }
+            ms = {size: sorted(each)[_CALLS // 10] * 1000 for size, each in seconds.items()}
             label = f"{engine}, {name}: {ms[small]:.1f} ms, then {ms[large]:.1f}"
             run.report(label, ms[large] / ms[small], "times", at_most=2, milliseconds=ms)
         await _overfill_cache(run, engine, desks[large], large)

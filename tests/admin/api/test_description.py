@@ -34,7 +34,7 @@ def test_the_description_is_valid_openapi(description):
 
 @pytest.mark.parametrize("route", OPERATIONS, ids=lambda each: f"{each.method} {each.path}")
 def test_no_call_gets_a_500_or_an_answer_off_the_description(node, description, route):
-    operation, tenant = description[route.path][route.method], node.new_tenant()
+    operation, tenant = description[route.path][route.method], node.new_tenant(max_tokens=10_000)
     statuses = set()
 
     def existing_id():

@@ -1,5 +1,6 @@
 """The two pages, each a set of panels. A panel is drawn, and fails, by itself."""
 
+import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
@@ -41,6 +42,10 @@ _HOME = {
     "viewer": ("tokens", "usage", "limits", "log", "events"),
 }
 _TOKEN_PAGE = ("details", "usage", "limits", "log", "events")
+_TRAFFIC = ("usage", "limits", "log")
+_PATIENCE = 2.0
+_PENDING: dict[str, object] = {"template": "pending"}
+_under_way: set[asyncio.Task[str]] = set()
 
 
 async def home(visit: Visit) -> web.Response:
@@ -56,17 +61,31 @@ async def _page(
     visit: Visit, template: str, names: tuple[str, ...], token: Token | None
 ) -> web.Response:
     if visit.part is None:
-        panels = {name: await _draw(visit, name, token) for name in names}
+        panels = await _draw_all(visit, names, token)
         return html(render(visit, template, panels=panels, token=token))
     if visit.part not in names:
         raise NotFoundError
     return html(await _draw(visit, visit.part, token))
 
 
+async def _draw_all(visit: Visit, names: tuple[str, ...], token: Token | None) -> dict[str, str]:
+    """A slow search of the audit log must not keep anyone from the Revoke button."""
+    panels = {name: await _draw(visit, name, token) for name in names if name not in _TRAFFIC}
+    tasks = {n: asyncio.create_task(_draw(visit, n, token)) for n in names if n in _TRAFFIC}
+    for task in tasks.values():
+        _under_way.add(task)
+        task.add_done_callback(_under_way.discard)
+    if tasks:
+        # Those that are late end by their own deadlines; a query does not cancel cleanly.
+        await asyncio.wait(tasks.values(), timeout=_PATIENCE)
+    for name, task in tasks.items():
+        panels[name] = task.result() if task.done() else _framed(visit, name, token, _PENDING)
+    return panels
+
+
 async def _draw(visit: Visit, name: str, token: Token | None) -> str:
-    panel = _PANELS[name]
     try:
-        values = await panel.load(visit, token)
+        values = await _PANELS[name].load(visit, token)
     except (InvalidError, FilterError):
         values = _failed("The page’s address holds a filter or a place that isn’t valid.", "?")
     except ManageError:
@@ -75,9 +94,13 @@ async def _draw(visit: Visit, name: str, token: Token | None) -> str:
         log.warning("The console could not load its %s panel: %s", name, error)
         again = f"?{visit.request.rel_url.raw_query_string}"
         values = _failed("A store that it needs did not answer.", again)
-    template = str(values.pop("template", name))
+    return _framed(visit, name, token, values)
+
+
+def _framed(visit: Visit, name: str, token: Token | None, values: dict[str, object]) -> str:
+    panel = _PANELS[name]
     frame = {"panel": name, "title": panel.title, "test_id": panel.test_id, "token": token}
-    return render(visit, f"panels/{template}.html", **frame | values)
+    return render(visit, f"panels/{values.get('template', name)}.html", **frame | values)
 
 
 def _failed(reason: str, retry: str) -> dict[str, object]:

@@ -34,7 +34,7 @@ class Onward(NamedTuple):
 WAY_HOME = Onward("Back to API Access", "/console")
 
 
-def render(visit: Visit, template: str, **values: object) -> str:
+def render(visit: Visit, template: str, /, **values: object) -> str:
     """The result is marked as HTML, so that another template takes it as it is."""
     from markupsafe import Markup
 

@@ -236,8 +236,10 @@ def test_a_store_that_is_down_spoils_only_what_needs_it(start_node, echo):
         tenant = node.new_tenant()
         token, admin = node.new_token(tenant), Visitor(node).sign_in(tenant)
         redis.kill()
-        page = admin.get("/console")
-        assert (page.status, page.text.count("This could not be loaded")) == (200, 1)
+        assert token.display_prefix in admin.get("/console").text
+        for panel in ("limits", "usage", "log"):
+            text = admin.get("/console", **{"X-Console-Part": panel}).text
+            assert ("This could not be loaded" in text) == (panel == "limits")
         revoke, as_script = f"/console/tokens/{token.id}/revoke", {"X-Console-Part": "dialog"}
         assert "up to 2 seconds" in admin.post(revoke, form_of(admin), **as_script).text
         postgres.stop()

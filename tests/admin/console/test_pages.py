@@ -6,6 +6,7 @@ import time
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+import asyncpg
 import pytest
 from playwright.sync_api import expect
 
@@ -14,11 +15,12 @@ from tests.admin.console.visitors import (
     enter,
     new_link,
     part,
+    service_config,
     tokens_of,
     violations,
 )
 from tests.audit.trail import days_ago, request, requests
-from tests.support.waiting import wait_until
+from tests.support.waiting import complete, wait_until
 
 MARKUP = "<img src=x onerror=alert(1)>\"'</td><b>"
 
@@ -205,6 +207,24 @@ def test_a_panel_shows_that_it_is_loading_and_that_it_failed(page):
     wait_until(lambda: page.title() and held)[0].abort()
     expect(page.get_by_role("status")).to_contain_text("did not answer")
     expect(part(page, "usage-chart")).not_to_have_attribute("aria-busy", "true")
+
+
+def test_a_stalled_audit_log_does_not_hold_up_the_tokens(
+    start_node, shared_backend, echo, new_page
+):
+    node = start_node(service_config(echo.url), shared_backend)
+    token = node.new_token()
+    node.get(f"/v1/{token.tenant}/events", token=token)
+    node.audit_rows(token.tenant, count=1)
+    holder = complete(asyncpg.connect(shared_backend.database, ssl=False))
+    try:
+        complete(holder.execute("BEGIN; LOCK TABLE audit_rows"))
+        page = enter(new_page(), new_link(node, token.tenant))
+        expect(part(page, "revoke-button")).to_be_visible()
+        expect(part(page, "audit-log")).to_contain_text("Loading")
+    finally:
+        complete(holder.close())
+    expect(part(page, "audit-log")).to_contain_text(f"/v1/{token.tenant}/events")
 
 
 def test_an_admin_adds_changes_and_removes_a_user(page, new_page, node, tenant):

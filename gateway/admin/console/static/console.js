@@ -147,6 +147,8 @@ async function submitDialog(form, dialog) {
 function applyConditions(form) {
   for (const part of form.querySelectorAll("[data-shown-by]")) {
     part.hidden = form.elements[part.dataset.shownBy].value !== part.dataset.shownFor;
+    // A half-typed value in a hidden field would stop the form without a word.
+    for (const input of part.querySelectorAll("input")) input.disabled = part.hidden;
   }
   const phrase = form.querySelector("[data-phrase]");
   if (phrase) form.querySelector("[type=submit]").disabled = phrase.value !== phrase.dataset.phrase;
@@ -214,3 +216,4 @@ addEventListener("pagehide", () => document.querySelector("dialog[data-secret]")
 
 prepare(document);
 watchCharts();
+document.querySelectorAll("[data-panel]:has(.pending)").forEach(loadPanel);

@@ -2,6 +2,7 @@
 
 import pytest
 
+from gateway.stores.redis.topologies import client_for
 from tests.faults.clusters import PASSWORD, Certificates, SecuredRedis
 from tests.faults.probes import passes_of
 from tests.support.nodes import Node, catch_all
@@ -31,6 +32,17 @@ def test_an_acl_user_over_tls(server, tls, start_node, echo):
     assert node.metric("gateway_redis_errors_total") == 0
 
 
+async def test_a_client_certificate(tls):
+    with SecuredRedis(tls=tls) as server:
+        server.run("CONFIG", "SET", "tls-auth-clients", "yes")
+        url = f"rediss://:{PASSWORD}@127.0.0.1:{server.port}?ca_file={tls.ca_file}"
+        without, holder = client_for(url), client_for(f"{url}&cert_file={tls.pem}")
+        assert await without.first_attempt() is not None
+        assert await holder.first_attempt() is None
+        await without.close()
+        await holder.close()
+
+
 @pytest.mark.parametrize(
     ("url", "message"),
     [
@@ -38,6 +50,7 @@ def test_an_acl_user_over_tls(server, tls, start_node, echo):
         ("rediss://{at}?ca_file={ca}", "wants a password"),
         ("rediss://narrow:hunter2@{at}?ca_file={ca}", "allow scripts and the keys gw1:*"),
         ("rediss://:{password}@{at}", "certificate that is not trusted"),
+        ("rediss://:{password}@{at}?ca_file=gateway.yaml", "give PEM"),
         ("rediss://:{password}@{at}/9999?ca_file={ca}", "has no database 9999"),
         ("rediss+cluster://:{password}@{at}?ca_file={ca}", "is not a Cluster"),
     ],

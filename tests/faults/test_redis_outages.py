@@ -67,7 +67,8 @@ def test_workers_count_alone_until_redis_is_back(start, own_redis, fault):
     assert [outcome(node, unseen) for _ in range(4)] == [PASSED] * 3 + [LIMITED]
     assert outcome(node, new_token("gw", doomed.tenant)) == (401, "TOKEN_INVALID")
     assert not revoke(node, doomed)
-    wait_for(other, doomed, REVOKED)
+    for each in (node, other):
+        wait_for(each, doomed, REVOKED)
     wait_for_gauge(node, "gateway_redis_up", 0)
     assert node.metric("gateway_limiter_fallbacks_total") >= 4
     assert node.metric("gateway_redis_errors_total") >= 1

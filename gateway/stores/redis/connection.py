@@ -98,6 +98,8 @@ def _remedy(error: BaseException, url: RedisUrl) -> str | None:
         return "denies this user a command or key; allow scripts and the keys gw1:*"
     if "CERTIFICATE_VERIFY_FAILED" in text:
         return "has a certificate that is not trusted for this host; add ?ca_file=PATH to the URL"
+    if any(sign in text for sign in ("PEM lib", "NO_CERTIFICATE_OR_CRL", "KEY_VALUES_MISMATCH")):
+        return "cannot be used with these TLS files; give PEM, and a key that fits the certificate"
     if "DB index is out of range" in text:
         return f"has no database {url.db}"
     if "cluster support disabled" in text:

@@ -64,6 +64,7 @@ class Directory:
         self.trusted = False
         """False once the stores have been out of reach for too long to go on from memory."""
         self._grants, self._oldest_current = self._view.grants, self._view.oldest_current
+        self._unpacked = self._grants.unpacked
         self._watch = DatabaseWatch(self._release_waiters)
         self._follower = Follower(stores, self._view, self._watch)
         self._trust = Trust(stores, self._follower, self._watch, max_stale)
@@ -102,7 +103,7 @@ class Directory:
 
     def known(self, digest: bytes) -> Grant | None:
         """The grant, if it is in memory and current as far as this worker has heard."""
-        grant = self._grants.get(digest)
+        grant = self._unpacked.get(digest) or self._grants.get(digest)
         if grant is None or grant.as_of < self._oldest_current[grant.tenant]:
             return None
         self._hits += 1

@@ -1,17 +1,7 @@
 """What one worker holds in memory: every tenant, and the tokens that it has met lately."""
 
-from collections import deque
-from functools import lru_cache
-from sys import intern
-
 from gateway.core.records import Change, Grant, Tenant
-
-_FORGOTTEN = -1
-
-
-@lru_cache(maxsize=1024)
-def _shared(owner: str) -> str:
-    return owner
+from gateway.stores.grant_table import GrantTable
 
 
 class View:
@@ -19,14 +9,12 @@ class View:
 
     def __init__(self, capacity: int) -> None:
         self.tenants: dict[str, Tenant] = {}
-        self.grants: dict[bytes, Grant] = {}
+        self.grants = GrantTable(capacity)
         self.oldest_current: dict[str, int] = {}
         """For each tenant, the lowest `as_of` with which a grant is current."""
         self.swept: dict[str, int] = {}
         """The version through which the database's changes have been applied to the grants."""
         self._floor: dict[str, int] = {}
-        self._capacity = capacity
-        self._arrivals: deque[bytes] = deque()
 
     def version(self, slug: str) -> int:
         tenant = self.tenants.get(slug)
@@ -48,9 +36,8 @@ class View:
         unbroken = 0 < swept == change.previous_version and not swept < self.version(slug) < version
         if unbroken and change.digests is not None:
             for digest in change.digests:
-                # Marked and not removed, which keeps its place among the arrivals.
                 if (grant := self.grants.get(digest)) and grant.as_of < version:
-                    grant.as_of = _FORGOTTEN
+                    self.grants.forget(digest)
         else:
             self._floor[slug] = version
         self.swept[slug] = version
@@ -68,13 +55,5 @@ class View:
         tenant = self.tenants.get(grant.tenant)
         if tenant is None or tenant.version != grant.as_of:
             return False
-        # One object for what many grants have in common.
-        grant.tenant, grant.as_of = intern(grant.tenant), tenant.version
-        if grant.owner is not None:
-            grant.owner = _shared(grant.owner)
-        if digest not in self.grants:
-            self._arrivals.append(digest)
-        self.grants[digest] = grant
-        if len(self._arrivals) > self._capacity:
-            del self.grants[self._arrivals.popleft()]
+        self.grants.put(digest, grant)
         return True

@@ -8,6 +8,8 @@ from zlib import crc32
 
 SLUG_PATTERN = "[a-z0-9][a-z0-9-]{0,38}"
 MASK = "[token]"
+SHORTEST_SECRET = 8
+"""An imported key shorter than this is not looked for in other text: it would turn up by chance."""
 
 _BASE62 = string.digits + string.ascii_letters
 _RANDOM_LENGTH = 43  # 256 bits

@@ -1,6 +1,9 @@
 """What connections to clients and to upstreams have in common: back-pressure between a pair."""
 
 import asyncio
+import fcntl
+import sys
+import termios
 from typing import cast
 
 
@@ -27,6 +30,17 @@ class Channel(asyncio.Protocol):
         if not self.gone:
             self.gone = True
             self.transport.abort()
+
+    def unsent_bytes(self) -> int:
+        """What the other side has yet to acknowledge. Under TLS only the kernel knows."""
+        if self.gone:
+            return 0
+        try:
+            descriptor = self.transport.get_extra_info("socket").fileno()
+            in_kernel = fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4))
+        except (OSError, AttributeError, ValueError):
+            return self.transport.get_write_buffer_size() + 1  # Not Linux: there may be some.
+        return self.transport.get_write_buffer_size() + int.from_bytes(in_kernel, sys.byteorder)
 
     def pause_writing(self) -> None:
         self.write_paused = True

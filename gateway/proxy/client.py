@@ -19,6 +19,8 @@ from gateway.proxy.request_head import HeadReader, hopeless
 _BLANK_LINE = b"\r\n\r\n"
 _MOST_UNREAD = 64 * 1024
 _LINGER_QUIET, _LINGER_TOTAL = 2.0, 30.0
+_TLS_GOODBYE = 0.5
+"""How long to wait for a close_notify once all is delivered. A pooled client never sends one."""
 _LAST_CHANCE = 1.0
 """How long a connection may wait for a request at shutdown, or past `max_connections`."""
 
@@ -63,7 +65,7 @@ class ClientConnection(Channel):
         self._sink: Callable[[bytes], None] | None = None
         self._closing = False
         self._linger_until = 0.0
-        self._unsent, self._unsent_since = 0, 0.0
+        self._unsent, self._unsent_since = -1, 0.0
         self._waiting_since = monotonic()
         self._is_new = True
         self._resets_on_close = False
@@ -98,9 +100,14 @@ class ClientConnection(Channel):
             self._inbox += data
             self._look_for_head()
 
+    def eof_received(self) -> None:
+        self._closing = True
+        if self.exchange is not None:
+            self.exchange.client_left()
+
     def resume_writing(self) -> None:
         super().resume_writing()
-        self._unsent = 0
+        self._unsent = -1
         if self._waiter is not None:
             self._waiting_since = monotonic()
             self._look_for_head()
@@ -274,8 +281,8 @@ class ClientConnection(Channel):
         if self._linger_until and (now > self._linger_until or waited > _LINGER_QUIET):
             self._linger_until = 0.0
             self.transport.close()
-        unsent = self.transport.get_write_buffer_size()
-        if unsent != self._unsent or not unsent:
+        unsent = self.unsent_bytes()
+        if unsent != self._unsent or (self._linger_until and not unsent):
             self._unsent, self._unsent_since = unsent, now
-        elif now - self._unsent_since > self._clients.send_timeout:
+        elif now - self._unsent_since > (self._clients.send_timeout if unsent else _TLS_GOODBYE):
             self.abort()

@@ -18,6 +18,8 @@ _IDEMPOTENT = frozenset({"GET", "HEAD", "OPTIONS", "PUT", "DELETE", "TRACE"})
 _MOST_SENDS = 3
 """A request that kills the server it reaches must not reach them all."""
 
+# The answer to TRACE repeats the request, with the upstream's own credential in it.
+_WOULD_ECHO = Refusal(Code.BAD_REQUEST, "trace", "TRACE is not allowed here.")
 _UNREACHABLE = Refusal(Code.UPSTREAM_UNAVAILABLE, "unreachable")
 _CONNECT_TIMEOUT = Refusal(Code.UPSTREAM_TIMEOUT, "connect_timeout")
 _NO_FREE_CONNECTION = Refusal(Code.UPSTREAM_TIMEOUT, "upstream_max_connections")
@@ -26,6 +28,8 @@ _NO_FREE_CONNECTION = Refusal(Code.UPSTREAM_TIMEOUT, "upstream_max_connections")
 async def forward(
     call: Call, routing: Routing, client: ClientConnection, upstream: Upstream, timeouts: Timeouts
 ) -> Outcome:
+    if upstream.header_lines and call.method == "TRACE":
+        return _WOULD_ECHO
     upload, first_bytes = None, b""
     if client.body_unread:
         upload = Upload(call, client)

@@ -61,8 +61,8 @@ async def find_problem(server: Server, path: str | None, headers: bytes, timeout
                 if path is None:
                     return ""
                 connection.holder = reader = _StatusReader()
-                request = b"GET %b HTTP/1.1\r\nHost: %b\r\n%bConnection: close\r\n\r\n"
-                connection.write(request % (path.encode(), server.authority, headers))
+                request = b"GET %b HTTP/1.1\r\n%bConnection: close\r\n\r\n"
+                connection.write(request % (path.encode(), headers))
                 status = await reader.status
             finally:
                 connection.discard()

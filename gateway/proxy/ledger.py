@@ -4,11 +4,9 @@ from time import monotonic
 
 from gateway.audit.spool import Spool
 from gateway.core.errors import Refusal
-from gateway.core.tokens import MASK
+from gateway.core.tokens import MASK, SHORTEST_SECRET
 from gateway.proxy.call import Call
 from gateway.proxy.meters import Meters
-
-_SHORTEST_MASKED = 8
 
 
 class Ledger:
@@ -36,7 +34,7 @@ class Ledger:
         path, token = call.path, call.token
         user_agent = call.noted.get("user-agent", b"")
         correlation_id = call.noted.get("x-request-id", b"")
-        if call.token_is_foreign and len(token) >= _SHORTEST_MASKED:
+        if call.token_is_foreign and len(token) >= SHORTEST_SECRET:
             # The spool masks our own tokens by their shape. An imported key or a JWT has none.
             path = path.replace(token.decode(errors="surrogateescape"), MASK)
             user_agent = user_agent.replace(token, MASK.encode())

@@ -97,6 +97,7 @@ class Relay:
     def _begin_answer(self, head: AnswerHead, data: bytes) -> None:
         call, length = self.call, head.length
         self._head = head
+        self._server.note_success()
         if self._upload is not None:
             self._upload.stop_asking()
         framing = b"" if length is None else b"Content-Length: %d\r\n" % length
@@ -141,7 +142,6 @@ class Relay:
         if not body.complete:
             self._client.write(outgoing)
             return
-        self._server.note_success()
         connection = self._connection
         sent_all = self._upload is None or self._upload.has_left()
         if head.keep_alive and sent_all and not surplus and not self._ends_with_close:
@@ -162,7 +162,6 @@ class Relay:
 
     def upstream_closed(self, cleanly: bool) -> None:
         if cleanly and self._ends_with_close:
-            self._server.note_success()
             self._end(b"0\r\n\r\n" if self._sends_chunks else b"")
             return
         # A kept connection that turns out closed says nothing about the server's health.

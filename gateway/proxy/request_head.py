@@ -9,9 +9,16 @@ from functools import lru_cache
 from typing import Any, cast
 from urllib.parse import quote_from_bytes
 
-from aiohttp.http import HttpProcessingError, HttpRequestParser, HttpVersion10, HttpVersion11
+from aiohttp.http import (
+    HttpProcessingError,
+    HttpRequestParser,
+    HttpVersion10,
+    HttpVersion11,
+    RawRequestMessage,
+)
 
 from gateway.core.addresses import Networks
+from gateway.core.credentials import Header
 from gateway.core.errors import Code, Refusal
 from gateway.proxy.call import Call
 from gateway.proxy.request_headers import sort_headers
@@ -40,6 +47,12 @@ _SHORT_HEAD = 4 * MAX_HEADERS  # Too short to break any limit.
 _START_OF_METHOD = re.compile(rb"[\r\n]*[A-Z_-]{0,20}(?: |\Z)")
 _BARE_LINE_FEED = re.compile(rb"(?<!\r)\n")
 _HOST = re.compile(rb"(?:[0-9A-Za-z._~-]{0,253}|\[[0-9A-Fa-f:.]{2,45}\])(?::[0-9]{0,5})?")
+_RAW_BYTES = re.compile(rb"[\x80-\xff]+")
+_REFUSED_IF_REPEATED = re.compile(
+    rb"\r\n(?=(?:content-(?:location|range|type)|etag|max-forwards|server|user-agent):)",
+    re.IGNORECASE,
+)
+_DISGUISE = b"~!~"
 _ABSOLUTE_TARGET = re.compile(r"https?://([^/?]+)(.*)", re.IGNORECASE | re.DOTALL)
 
 
@@ -93,14 +106,14 @@ class HeadReader:
             if head.count(b"\n") - 2 > MAX_HEADERS:
                 return _TOO_MANY_HEADERS
         try:
-            messages, upgraded, _ = self._parser.feed_data(
-                head if head.isascii() else _with_ascii_line(head)
-            )
-            [(message, _)] = messages
+            [(message, _)], upgraded, _ = self._parser.feed_data(head)
+            headers = message.raw_headers
         except (HttpProcessingError, ValueError):
-            return _NOT_HTTP
+            if (tolerated := _read_tolerantly(head)) is None:
+                return _NOT_HTTP
+            message, headers, upgraded = *tolerated, True
         if upgraded:
-            self._parser = _new_parser()  # Whether to switch is for the upstream to say.
+            self._parser = _new_parser()  # It has stopped, to switch protocols or at an error.
 
         call.method = message.method
         call.keep_alive = not message.should_close
@@ -108,7 +121,7 @@ class HeadReader:
             if message.version != HttpVersion10:
                 return _NOT_HTTP
             call.is_http11 = False
-        sort_headers(call, message.raw_headers, trusted)
+        sort_headers(call, headers, trusted)
         if refusal := _read_target(call, message.path):
             return refusal
         if call.query and not head.isascii():
@@ -117,17 +130,29 @@ class HeadReader:
         return call.malformed
 
 
-def _with_ascii_line(head: bytes) -> bytes:
-    """Escape the raw bytes that curl and others leave in a URL, which the parser refuses.
+def _read_tolerantly(head: bytes) -> tuple[RawRequestMessage, tuple[Header, ...]] | None:
+    """A second try, for two things that real clients send and the parser refuses.
 
-    The path stays escaped, as some servers take 0x85 or 0xA0 in it for the end of the path.
+    One is raw bytes in a URL. The path stays escaped, as some servers take 0x85 or 0xA0 for its
+    end. The other is a repeat of a header that plays no part in framing, such as `User-Agent`.
     """
-    line, separator, rest = head.partition(b"\r\n")
-    escaped = re.sub(rb"[\x80-\xff]+", lambda raw: quote_from_bytes(raw[0]).encode(), line)
-    return escaped + separator + rest
+    line = head.partition(b"\r\n")[0]
+    escaped = _RAW_BYTES.sub(lambda raw: quote_from_bytes(raw[0]).encode(), line)
+    disguised = _REFUSED_IF_REPEATED.sub(b"\r\n" + _DISGUISE, head[len(line) :])
+    if _DISGUISE in head:
+        return None
+    try:
+        [(message, _)], _, _ = _new_parser().feed_data(escaped + disguised)
+    except (HttpProcessingError, ValueError):
+        return None
+    return message, tuple(
+        (name.removeprefix(_DISGUISE), text) for name, text in message.raw_headers
+    )
 
 
 def _read_target(call: Call, target: str) -> Refusal | None:
+    if call.method == "CONNECT":
+        return _BAD_TARGET
     if target[0] != "/" and target != "*":
         absolute = _ABSOLUTE_TARGET.fullmatch(target)
         if absolute is None:

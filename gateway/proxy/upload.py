@@ -51,6 +51,8 @@ class Upload:
             if self._call.expects_continue:
                 self._continue_timer = self._client.loop.call_later(_CONTINUE_WAIT, self._ask)
             self._client.stream_to(self._send)
+        else:
+            self._client.resume_reading()  # Or its leaving would go unnoticed.
 
     def _send(self, data: bytes) -> None:
         self._progressed = True
@@ -81,21 +83,21 @@ class Upload:
         self._client.stop_streaming()
         self._connection = None
 
-    def _unsent_bytes(self) -> int:
+    def _buffered(self) -> int:
         connection = self._connection
         if connection is None or connection.gone:
             return 0
         return connection.transport.get_write_buffer_size()
 
     def has_left(self) -> bool:
-        return self._body.complete and not self._unsent_bytes()
+        return self._body.complete and not self._buffered()
 
     def waits_for_client(self) -> bool:
-        return not self._body.complete and not self._unsent_bytes()
+        return not self._body.complete and not self._buffered()
 
     def take_progress(self) -> bool:
         """Whether any byte came in or went out since the last call."""
-        unsent = self._unsent_bytes()
+        unsent = self._buffered()
         progressed = self._progressed or unsent != self._unsent
         self._progressed, self._unsent = False, unsent
         return progressed

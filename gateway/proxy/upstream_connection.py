@@ -24,6 +24,9 @@ class UpstreamConnection(Channel):
         self.reused = False
         self._on_close = on_close
 
+    async def establish(self) -> None:
+        """Whatever must happen between connecting and the first request. Raises `OSError`."""
+
     def data_received(self, data: bytes) -> None:
         if self.holder is not None:
             self.holder.from_upstream(data)
@@ -37,7 +40,7 @@ class UpstreamConnection(Channel):
     def connection_lost(self, exc: Exception | None) -> None:
         self.gone = True
         if exc is not None and self.holder is not None:
-            self._read_last_words(self.holder)
+            self._read_last_words()
         self._closed(cleanly=False)
 
     def discard(self) -> None:
@@ -52,11 +55,10 @@ class UpstreamConnection(Channel):
         if holder is not None:
             holder.upstream_closed(cleanly)
 
-    def _read_last_words(self, holder: Holder) -> None:
+    def _read_last_words(self) -> None:
         """A server that refuses an upload and closes fails our write before we read its answer."""
-        if self.transport.get_extra_info("sslcontext") is None:
-            data = b""
-            with suppress(OSError, AttributeError):
-                data = os.read(self.transport.get_extra_info("socket").fileno(), _LAST_READ)
-            if data:
-                holder.from_upstream(data)
+        data = b""
+        with suppress(OSError, AttributeError):
+            data = os.read(self.transport.get_extra_info("socket").fileno(), _LAST_READ)
+        if data:
+            self.data_received(data)

@@ -8,7 +8,7 @@ from gateway.core.credentials import REPEAT_SEPARATOR, Header
 from gateway.core.decision import scopes_in_force
 from gateway.core.records import Grant, Tenant
 from gateway.core.routes import Routing
-from gateway.core.tokens import has_token_shape
+from gateway.core.tokens import SHORTEST_SECRET, holds_token
 from gateway.proxy.call import Call
 from gateway.proxy.request_headers import folded_name
 from gateway.proxy.upstream_server import Server
@@ -52,9 +52,9 @@ def upstream_head(call: Call, routing: Routing, upstream: Upstream, server: Serv
     if upstream.replaced_names:
         headers = [each for each in headers if folded_name(each[0]) not in upstream.replaced_names]
     lines = b"\r\n".join([*map(_join_header, headers), b""])
-    if call.token and lines.find(call.token) >= 0 and has_token_shape(call.token):
-        # A link's token comes back in Referer, and some clients repeat theirs in a cookie.
-        lines = b"".join(b"%b: %b\r\n" % each for each in headers if call.token not in each[1])
+    if _reveals_token(call, lines):
+        each_line = lines.splitlines(keepends=True)
+        lines = b"".join(each for each in each_line if not _reveals_token(call, each))
 
     return b"%b HTTP/1.1\r\nHost: %b\r\n%b%b%b%b%bX-Request-Id: %b\r\n\r\n" % (
         line,
@@ -65,6 +65,15 @@ def upstream_head(call: Call, routing: Routing, upstream: Upstream, server: Serv
         _forwarding_lines(call, host, routing.prefix),
         identity_lines(call.grant, call.tenant) if call.grant and call.tenant else b"",
         call.id,
+    )
+
+
+def _reveals_token(call: Call, lines: bytes) -> bool:
+    """A link's token comes back in Referer, and some clients repeat theirs in a cookie."""
+    if call.grant is None:
+        return holds_token(lines)
+    return (
+        lines.find(call.token) >= 0 and len(call.token) >= SHORTEST_SECRET and not call.token_is_jwt
     )
 
 

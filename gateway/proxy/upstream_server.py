@@ -8,6 +8,7 @@ from time import monotonic
 from urllib.parse import urlsplit
 
 from gateway.proxy.upstream_connection import UpstreamConnection
+from gateway.proxy.upstream_tls import TlsUpstreamConnection
 
 log = logging.getLogger(__name__)
 
@@ -138,13 +139,17 @@ class Server:
         raise failure
 
     async def _open_connection(self, address: str) -> UpstreamConnection:
-        _, connection = await asyncio.get_running_loop().create_connection(
-            lambda: UpstreamConnection(address, self._forget),
-            address,
-            self._port,
-            ssl=self._tls,
-            server_hostname=self._host if self._tls else None,
+        connection = (
+            UpstreamConnection(address, self._forget)
+            if self._tls is None
+            else TlsUpstreamConnection(address, self._forget, self._tls, self._host)
         )
+        await asyncio.get_running_loop().create_connection(lambda: connection, address, self._port)
+        try:
+            await connection.establish()
+        except BaseException:
+            connection.discard()
+            raise
         if connection.gone:
             raise ConnectionResetError("closed before any request")
         self._open.add(connection)

@@ -45,11 +45,19 @@ class Upstream:
             self._checks = [
                 asyncio.create_task(
                     keep_checking(
-                        server, health.path, self.header_lines, health.interval, health.timeout
+                        server,
+                        health.path,
+                        self.check_lines(server),
+                        health.interval,
+                        health.timeout,
                     )
                 )
                 for server in self.servers
             ]
+
+    def check_lines(self, server: Server) -> bytes:
+        """The header lines of a health check."""
+        return b"Host: %b\r\n%b" % (self.host or server.authority, self.header_lines)
 
     def retire(self) -> None:
         for check in self._checks:
@@ -70,6 +78,7 @@ class Upstream:
                 if server.takes_turn(now):
                     return server
                 fallback = fallback or server
+        self._turn += 1
         return fallback
 
     def make_room(self) -> None:
@@ -88,6 +97,9 @@ async def probe(config: UpstreamConfig) -> list[tuple[str, str | None]]:
     upstream, health = Upstream(config), config.health
     path, timeout = (health.path, health.timeout) if health else (None, config.connect_timeout)
     problems = await asyncio.gather(
-        *(find_problem(server, path, upstream.header_lines, timeout) for server in upstream.servers)
+        *(
+            find_problem(each, path, upstream.check_lines(each), timeout)
+            for each in upstream.servers
+        )
     )
     return [(url, problem or None) for url, problem in zip(config.url, problems, strict=True)]

@@ -20,12 +20,20 @@ class Listener:
         new_connection: Callable[[], asyncio.BaseProtocol],
         tls: ssl.SSLContext | None = None,
         handshake_timeout: float = 10.0,
+        shutdown_timeout: float = 30.0,
     ) -> None:
+        """After `shutdown_timeout`, closing a TLS connection drops whatever is still unsent."""
         self._socket = listening
         self._new_connection = new_connection
         self._factory = new_connection if tls is None else self._begin_handshake
         self._tls: dict[str, Any] = (
-            {} if tls is None else {"ssl": tls, "ssl_handshake_timeout": handshake_timeout}
+            {}
+            if tls is None
+            else {
+                "ssl": tls,
+                "ssl_handshake_timeout": handshake_timeout,
+                "ssl_shutdown_timeout": shutdown_timeout,
+            }
         )
         # Weak, because a protocol is not told when its handshake fails.
         self._handshakes: WeakSet[_Handshake] = WeakSet()

@@ -69,6 +69,8 @@ def set_up_logs(level: str = "info", style: str = "auto") -> None:
     own.setLevel(level.upper())
     # Below this, libraries print statements and commands with their parameters.
     root.setLevel(max(own.level, logging.WARNING))
+    # uvloop says this for each write to a TLS client that has just left.
+    handler.addFilter(lambda record: record.msg != "SSL connection is closed")
     # Logging's own error report would print the record's arguments as they are.
     logging.raiseExceptions = False
     logging.captureWarnings(True)

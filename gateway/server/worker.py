@@ -80,6 +80,7 @@ class Worker:
             self._proxy.new_connection,
             self._context_for("listen"),
             self.config.timeouts.header,
+            shutdown_timeout=86400.0,  # The proxy ends a stalled connection itself.
         )
         await self._listener.start()
 

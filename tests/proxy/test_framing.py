@@ -33,6 +33,7 @@ OK = b"HTTP/1.1 200 OK\r\n"
         ("GET x HTTP/1.1", []),
         ("GET http://user@host/x HTTP/1.1", []),
         ("CONNECT api.test:443 HTTP/1.1", []),
+        ("CONNECT /x HTTP/1.1", []),
         ("GET /x HTTP/2.0", []),
         ("GET /x", []),
     ],

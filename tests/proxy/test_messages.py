@@ -104,6 +104,13 @@ def test_a_token_repeated_in_another_header_stays_behind(rig):
     assert rig.service.requests[0].header("X-Other") == "1"
 
 
+def test_a_header_that_should_come_once_may_come_twice(rig):
+    headers = [("User-Agent", "a"), ("Content-Type", "b"), ("user-agent", "c")]
+    with rig.begin("GET", headers=headers) as client:
+        assert [client.read_answer().status, client.get("/x").status] == [200, 401]
+    assert rig.service.requests[0].headers[1:4] == headers
+
+
 def test_raw_bytes_in_a_target_reach_the_upstream(rig):
     assert rig.get("/caf\xc3\xa9\xa0?q=caf\xc3\xa9\xff").status == 200
     assert rig.service.requests[0].target == "/caf%C3%A9%A0?q=caf\xc3\xa9\xff"
@@ -310,17 +317,22 @@ def test_a_reset_does_not_end_a_body_that_a_close_would(rig, version):
             assert client.read_to_end() == b"\r\n"
 
 
-def test_the_upstream_connection_closes_when_the_client_leaves(rig):
+@pytest.mark.parametrize("body", ["", "x" * 70_000], ids=len)
+def test_the_upstream_connection_closes_when_the_client_leaves(rig, body):
     arrived = threading.Event()
+    token = rig.node.new_token()  # Not cached, so the body arrives while it is looked up.
 
     def wait(wire, request):
+        wire.read_body(request)
         arrived.set()
         wire.read_to_end()
         return CLOSE
 
     rig.service.handler = wait
-    with rig.begin("GET", "/left"):
+    with rig.node.connect() as client:
+        client.send_request("GET", "/left", token=token, headers={"Content-Length": len(body)})
+        client.send(body)
         assert arrived.wait(30)
     rig.service.wait_until_closed(rig.service.requests[0])
-    [row] = rig.node.audit_rows(rig.token.tenant, count=1, status=499)
+    [row] = rig.node.audit_rows(token.tenant, count=1, status=499)
     assert (row["path"], row["code"]) == ("/left", "CLIENT_CLOSED")

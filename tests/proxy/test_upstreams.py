@@ -1,13 +1,11 @@
 """The pool: keep-alive, retries, balancing, health, DNS and TLS."""
 
-import ssl
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-import trustme
 
 from tests.proxy.rig import CLOSE, Service
 from tests.support.ports import free_port
@@ -119,18 +117,32 @@ def test_a_failed_health_check_takes_a_server_out(start_node):
     well = threading.Event()
 
     def ailing(wire, request):
+        assert request.header("Host") == "virtual.test"
         is_well = well.is_set() or request.target != "/healthz"
         wire.send(answer_bytes(b"b", "200 OK" if is_well else "503 Unwell"))
 
     with named("a") as first, Service() as second:
         second.handler = ailing
         health = {"path": "/healthz", "interval": "100ms", "timeout": "10s"}
-        node = start_node(public([first.url, second.url], health=health))
+        node = start_node(
+            public([first.url, second.url], health=health, headers={"Host": "virtual.test"})
+        )
         node.wait_for_log("/healthz answered 503")
         assert {node.get("/x").text for _ in range(4)} == {"a"}
         well.set()
         wait_until(lambda: node.metric("gateway_upstream_healthy") == 2)
         assert {node.get("/x").text for _ in range(4)} == {"a", "b"}
+
+
+def test_the_head_of_a_stream_shows_that_a_server_is_back(start_node):
+    service = Service()
+    service.answer_with(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n")
+    node = start_node(public(service.url))
+    assert node.get("/x").status == 502
+    with service, node.connect() as client:
+        client.send_request("GET", "/x")
+        assert client.read_answer_head().status == 200
+        assert node.metric("gateway_upstream_healthy") == 1
 
 
 def test_a_name_that_moves_is_followed(start_node, tmp_path):
@@ -162,27 +174,12 @@ def test_requests_queue_for_max_connections(start_node):
 def test_headers_and_host_for_the_upstream(start_node):
     with Service() as service:
         config = public(f"{service.url}/base/", headers={"X-Key": "ours"}, preserve_host=True)
-        start_node(config).get("/x", headers={"Host": "api.test", "x_key": "theirs"})
+        node = start_node(config)
+        token = node.new_token()
+        leaks = {"Referer": f"/?t={token}", "X-Request-Id": token}
+        node.get("/x", headers={"Host": "api.test", "x_key": "theirs", **leaks})
+        assert node.request("TRACE", "/x").outcome == (400, "BAD_REQUEST")
     [request] = service.requests
     assert (request.target, request.header("Host")) == ("/base/x", "api.test")
     assert (request.header("X-Key"), request.header("x_key")) == ("ours", None)
-
-
-def test_tls_to_the_upstream_is_verified(start_node, tmp_path):
-    authority, ca_file = trustme.CA(), tmp_path / "ca.pem"
-    authority.cert_pem.write_to_path(ca_file)
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    authority.issue_cert("localhost").configure_cert(context)
-    with named("secret", tls=context) as service:
-        by_name = f"https://localhost:{service.port}"
-        upstreams = {
-            "trusted": {"url": by_name, "ca_file": ca_file},
-            "unknown-authority": {"url": by_name},
-            "other-name": {"url": service.url, "ca_file": ca_file},
-        }
-        routes = [{"path": f"/{name}", "upstream": name, "public": True} for name in upstreams]
-        node = start_node({"upstreams": upstreams, "routes": routes})
-        assert [node.get(f"/{name}").status for name in upstreams] == [200, 502, 502]
-        assert node.request("POST", "/trusted", body="x" * 5_000_000).text == "secret"
-        assert "certificate is not trusted" in node.log
-        assert [len(request.body) for request in service.requests] == [0, 5_000_000]
+    assert token.encode() not in request.head

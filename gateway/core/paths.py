@@ -7,8 +7,10 @@ from urllib.parse import unquote_to_bytes
 from gateway.core.errors import Code, Refusal
 
 # A path with more readings than this mixes so many separators that it can only be a probe.
-MAX_READINGS = 64
-_MAX_CHARACTERS_READ = 128 * 1024
+# They are worked out before any token is checked, so a long path is allowed fewer.
+MAX_READINGS = 32
+_READINGS_AT_ANY_LENGTH = 8
+_MAX_CHARACTERS_READ = 16 * 1024
 
 _SEPARATOR = re.compile(r"[/\\;]")
 _ESCAPED_SEPARATOR = re.compile(r"%(?:2f|5c|3b)", re.IGNORECASE)
@@ -105,7 +107,7 @@ def lenient_readings(path: str) -> set[str] | Refusal:
     # URL parsers that are handed the target take the x in //x/y for a host.
     if authority := _AUTHORITY.match(path):
         found.add("/" + path[authority.end() + 1 :])
-    limit = min(MAX_READINGS, _MAX_CHARACTERS_READ // (len(path) + 1))
+    limit = min(MAX_READINGS, max(_READINGS_AT_ANY_LENGTH, _MAX_CHARACTERS_READ // (len(path) + 1)))
     waiting = list(found)
     while waiting:
         for reading in _liberties(waiting.pop()):

@@ -249,6 +249,20 @@ def test_a_path_with_endless_readings_is_refused_only_where_they_matter():
     assert reached(route_table("/files/**", "/files/admin"), path) == "400 ambiguous_path"
 
 
+@pytest.mark.parametrize(
+    ("name", "outcome"),
+    [
+        ("https%3A%2F%2Fexample.com%2Fa%3Bb%2Fc%5Cd", ["/files/{name}"] * 2),
+        ("https%3A%2F%2Fexample.com" + "%2Fa" * 3000, ["/files/{name}"]),
+        ("a;b%2Fc%3Bd\\e%5C;f%2F", "400 ambiguous_path"),
+        ("https%3A%2F%2Fexample.com" + "%2Fa%3Bb%2Fc%5Cd" * 130, "400 ambiguous_path"),
+    ],
+    ids=["an escaped URL", "a long one", "every separator", "long, with most separators"],
+)
+def test_a_longer_path_is_allowed_fewer_readings(name, outcome):
+    assert reached(route_table("/files/{name}"), f"/files/{name}") == outcome
+
+
 def test_a_template_of_many_parts_does_not_backtrack():
     table = route_table("/" + "-".join(f"{{p{number}}}" for number in range(30)) + "x{last}")
     assert reached(table, "/" + "-" * 16_000) == "404 no_route"

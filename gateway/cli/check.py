@@ -1,15 +1,11 @@
 """`gateway check`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from gateway.cli.options import ConfigOption, JsonOption
 from gateway.cli.output import note, print_json, safe_text
-from gateway.core.failures import UsageError
-
-if TYPE_CHECKING:
-    from gateway.config import Config
 
 
 def check(
@@ -29,7 +25,6 @@ def check(
         return
     try:
         config = load_config(config_path, load_certificates=True)
-        _check_redis_options(config)
     except ConfigError as failure:
         if not as_json:
             raise
@@ -45,15 +40,3 @@ def check(
         note(f"Warning: {warning}")
     summary = ", ".join(f"{n} {name if n != 1 else name[:-1]}" for name, n in counts.items())
     print(f"{safe_text(str(config.source))} is valid: {summary}.")
-
-
-def _check_redis_options(config: "Config") -> None:
-    """The URL's options and the files that they name are known only to the store."""
-    from gateway.config.problems import ConfigError, Problem
-    from gateway.stores.redis.urls import parse_url
-
-    try:
-        if config.redis:
-            parse_url(config.redis)
-    except UsageError as error:
-        raise ConfigError([Problem(str(config.source), None, "redis", str(error))]) from None

@@ -10,7 +10,19 @@ from gateway.core.failures import GatewayError
 
 
 def _address(variable: str, purpose: str) -> object:
-    return typer.Option(metavar="HOST:PORT", envvar=variable, help=purpose)
+    def check(text: str | None) -> str | None:
+        """Here, or the error would name a line of the config."""
+        if text is None or text.strip().lower() == "off":
+            return text
+        from gateway.config.values import parse_listen
+
+        try:
+            parse_listen(text.strip())
+        except ValueError as error:
+            raise typer.BadParameter(str(error)) from None
+        return text
+
+    return typer.Option(metavar="HOST:PORT", envvar=variable, help=purpose, callback=check)
 
 
 def serve(
@@ -54,7 +66,11 @@ def serve(
         "data_dir": data_dir and data_dir.absolute(),
     }
     overrides = {key: str(value) for key, value in options.items() if value is not None}
-    node = Node(lambda: load_config(config_path, upstream=upstream, overrides=overrides))
+    node = Node(
+        lambda: load_config(
+            config_path, upstream=upstream, overrides=overrides, load_certificates=True
+        )
+    )
     try:
         uvloop.run(node.run())
     except GatewayError:

@@ -1,5 +1,6 @@
 """Settings for who gets in: tokens, JWTs, limits and the admin listener."""
 
+import re
 from typing import Annotated, Literal, Self, get_args
 
 from pydantic import model_validator
@@ -28,6 +29,11 @@ SecretAlgorithm = Literal["HS256", "HS384", "HS512"]
 KeyAlgorithm = Literal[
     "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"
 ]
+# PEM, OpenSSH, a JWK, or a PEM's body alone: the DER of an RSA, EC or Ed25519 public key.
+_KEY_MATERIAL = re.compile(
+    r'-----BEGIN |^(?:ssh|ecdsa)-\S+ AAAA|"kty"\s*:|^\s*(?:MII.{3}ANBgkq|MIGfMA0G|MIGbMBAG'
+    r"|MFkwEwYH|MHYwEAYH|MCowBQYD)"
+)
 
 
 class Tls(Section):
@@ -86,6 +92,11 @@ class Jwt(Section):
     def _one_kind_of_key(self) -> Self:
         if (self.jwks_url is None) == (self.secret is None):
             raise ValueError("give either jwks_url or secret")
+        if self.secret and _KEY_MATERIAL.search(self.secret):
+            raise ValueError(
+                "secret holds a public or private key. Whoever has that text could sign with it "
+                "under HS256, so publish the public key at a jwks_url"
+            )
         fitting = get_args(SecretAlgorithm if self.secret else KeyAlgorithm)
         if unfit := [name for name in self.algorithms if name not in fitting]:
             raise ValueError(f"{unfit[0]} needs {'jwks_url' if self.secret else 'a secret'}")

@@ -9,6 +9,8 @@ from gateway.config.settings import Settings
 from gateway.config.urls import is_loopback
 from gateway.config.values import Listen
 
+_SHORTEST_SOUND_SECRET = 16
+
 
 def check_consistency(settings: Settings, findings: Findings) -> None:
     if settings.workers > 1 and settings.redis is None and not findings.is_faulty("redis"):
@@ -30,6 +32,15 @@ def check_consistency(settings: Settings, findings: Findings) -> None:
         )
     if any(text.endswith("/0") for text in settings.trusted_proxies.texts):
         findings.warn(("trusted_proxies",), "trusts everyone, so any client can pick its address")
+    if verify and verify.hmac_secret and len(verify.hmac_secret) < _SHORTEST_SOUND_SECRET:
+        findings.warn(("verify", "hmac_secret"), "is short enough to guess from one signature")
+    if settings.auth.jwt and settings.auth.jwt.jwks_url:
+        url = urlsplit(settings.auth.jwt.jwks_url)
+        if url.scheme == "http" and not is_loopback(url.hostname or ""):
+            findings.warn(
+                ("auth", "jwt", "jwks_url"),
+                "is not https, so whoever is on the way to it can add a key and sign any JWT",
+            )
 
 
 def _check_listeners(settings: Settings, findings: Findings) -> None:

@@ -50,7 +50,9 @@ def load_config(
     source = None if path is None else path.absolute()
     findings, given = _read(path)
     for dotted, value in (overrides or {}).items():
-        _override(given, dotted.split("."), value)
+        keys = dotted.split(".")
+        if _override(given, keys, value) not in (None, "", value):
+            findings.warn(tuple(keys), f"has no effect: an option or a variable sets it to {value}")
     if upstream is not None:
         _add_catch_all(given, upstream, findings)
     for key in ("upstreams", "routes"):
@@ -90,13 +92,15 @@ def _top_level(document: Document) -> dict[str, Any]:
     }
 
 
-def _override(given: dict[str, Any], keys: list[str], value: str) -> None:
+def _override(given: dict[str, Any], keys: list[str], value: str) -> object:
+    """Returns what the file had there."""
     for key in keys[:-1]:
         given[key] = given.get(key) or {}
         if not isinstance(given[key], dict):
-            return
+            return None
         given = given[key]
-    given[keys[-1]] = value
+    written, given[keys[-1]] = given.get(keys[-1]), value
+    return written
 
 
 def _add_catch_all(given: dict[str, Any], url: str, findings: Findings) -> None:

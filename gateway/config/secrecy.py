@@ -17,8 +17,8 @@ def secrets_in(settings: Settings, findings: Findings) -> tuple[str, ...]:
         settings.audit.s3.secret_access_key,
         settings.sentry.dsn,
     ]
-    for url in (settings.database, settings.redis, settings.sentry.dsn):
-        texts += passwords_in(url or "")
+    for url in (settings.database, settings.redis, settings.sentry.dsn, jwt and jwt.jwks_url):
+        texts += passwords_in(url) if isinstance(url, str) else ()
     for upstream in settings.upstreams.values():
         for name, value in upstream.headers.items():
             filled = [text for text in findings.substitutions if text in value]

@@ -1,5 +1,6 @@
 """The top level of the file, and the `Config` that the rest of the gateway reads."""
 
+import os
 import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -35,10 +36,11 @@ from gateway.config.values import (
     NetworkList,
     PositiveSize,
     Scope,
-    absolute_path,
+    file_path,
     read_with,
     single,
 )
+from gateway.core import redis_urls
 from gateway.core.routes import RouteTable
 
 _MAX_WORKERS = 256
@@ -59,7 +61,18 @@ def _archive_location(value: object, info: ValidationInfo) -> str | Path:
         return text.rstrip("/")
     if "://" in text:
         raise ValueError("write s3://bucket/prefix, or the path of a folder")
-    return absolute_path(text, info.context["folder"] if info.context else Path.cwd())
+    return file_path(text, info)
+
+
+def _redis_url(value: object, info: ValidationInfo) -> str:
+    def locate(option: str, written: str) -> str:
+        if not os.path.isfile(path := file_path(written, info)):
+            raise ValueError(f"the URL's {option} is not a file")
+        return str(path)
+
+    text = single(value)
+    redis_urls.parse_url(text)
+    return redis_urls.locate_files(text, locate)
 
 
 def _url_alone(given: object) -> object:
@@ -144,7 +157,7 @@ class Settings(Section):
     database: Annotated[str, read_with(urls.database_url), TEXT] | None = setting(
         None, "A PostgreSQL URL. By default, SQLite in `data_dir`.", secret=True
     )
-    redis: Annotated[str, read_with(urls.redis_url), TEXT] | None = setting(
+    redis: Annotated[str, PlainValidator(_redis_url), TEXT] | None = setting(
         None, "A Redis URL, to share limits. By default they are kept in process.", secret=True
     )
     trusted_proxies: NetworkList = setting([], "Peers whose X-Forwarded-For is believed.")

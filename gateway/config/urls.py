@@ -2,14 +2,11 @@
 
 import ipaddress
 import re
-from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
+from urllib.parse import SplitResult, unquote, unquote_plus, urlsplit
 
 _HOST_NAME = re.compile(r"(?:[A-Za-z0-9_-]{1,63}\.)*[A-Za-z0-9_-]{1,63}\.?")
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 _ESCAPE_HINT = "percent-encode any of / ? # @ [ ] in a password"
-_REDIS_SCHEMES = tuple(
-    f"{scheme}{kind}" for kind in ("", "+sentinel", "+cluster") for scheme in ("redis", "rediss")
-)
 
 
 def is_host(text: str) -> bool:
@@ -75,30 +72,14 @@ def database_url(text: str) -> str:
     return text
 
 
-def redis_url(text: str) -> str:
-    url = _split(text, _REDIS_SCHEMES, "redis://host:6379/0")
-    if not url.netloc.rpartition("@")[2]:
-        raise ValueError("the URL names no host")
-    _check_servers(url)
-    kind, path = url.scheme.partition("+")[2], url.path.strip("/")
-    if not kind and "," in url.netloc.rpartition("@")[2]:
-        raise ValueError("several hosts need redis+sentinel:// or redis+cluster://")
-    if not kind and not re.fullmatch("[0-9]{0,5}", path):
-        raise ValueError("the path is a database number, as in redis://host:6379/0")
-    if kind == "sentinel" and not re.fullmatch("[^/]+(/[0-9]{1,5})?", path):
-        raise ValueError("name the primary, as in redis+sentinel://one:26379,two:26379/name/0")
-    if kind == "cluster" and path not in ("", "0"):
-        raise ValueError("a cluster has no database but 0")
-    return text
-
-
 def passwords_in(text: str) -> list[str]:
-    url = urlsplit(text)
-    user, _, password = url.netloc.rpartition("@")[0].partition(":")
+    """Each as it is written, and as it may be decoded."""
+    login = re.search("://([^/?#]*)@", text)
+    user, _, password = (login[1] if login else "").partition(":")
     # A lone name is the secret in a Sentry or a Redis URL.
-    found = [password or ("" if url.scheme.startswith("postgres") else user)]
-    found += [value for name, value in parse_qsl(url.query) if "password" in name]
-    return [spelling for secret in found if secret for spelling in (secret, unquote(secret))]
+    found = [password or ("" if text.lower().startswith("postgres") else user)]
+    found += re.findall(r"[?&]\w*password=([^&#]*)", text)
+    return [read(secret) for secret in found if secret for read in (str, unquote, unquote_plus)]
 
 
 def _split(text: str, schemes: tuple[str, ...], example: str) -> SplitResult:

@@ -82,8 +82,10 @@ def _positive(amount: float) -> float:
     return amount
 
 
-def _path(value: object, info: ValidationInfo) -> Path:
-    return absolute_path(single(value), info.context["folder"] if info.context else Path.cwd())
+def file_path(value: object, info: ValidationInfo) -> Path:
+    if re.match("[A-Za-z][A-Za-z0-9+]*://", text := single(value)):
+        raise ValueError("write a path on this machine; a URL is not fetched")
+    return absolute_path(text, info.context["folder"] if info.context else Path.cwd())
 
 
 def _rate(value: object) -> Rate:
@@ -139,7 +141,7 @@ Count = Annotated[int, Field(ge=1, le=10**9)]
 RateValue = Annotated[Rate, PlainValidator(_rate), WithJsonSchema({"type": ["string", "object"]})]
 Address = Annotated[Listen, read_with(parse_listen), _TEXT_OR_NUMBER]
 AddressOrOff = Annotated[Listen | None, read_with(_off_as_none), _TEXT_OR_NUMBER]
-FilePath = Annotated[Path, PlainValidator(_path), TEXT]
+FilePath = Annotated[Path, PlainValidator(file_path), TEXT]
 NetworkList = Annotated[Networks, _AsNetworks()]
 HttpUrl = Annotated[str, read_with(urls.http_url), TEXT]
 BaseUrl = Annotated[str, read_with(urls.base_url), TEXT]

@@ -96,6 +96,9 @@ def keep_fixed_keys(loaded: Settings, first: Settings) -> tuple[Settings, list[s
         if old != new and (key in FIXED_KEYS or old is None or new is None):
             config = _with(config, key, old)
             waiting.append(key)
+    if {"data_dir", "database"} & set(waiting):
+        # The archive's default follows these two, and it must stay with the database in use.
+        config = _with(config, "audit.archive", first.config.audit.archive)
     identities = {name: loaded.identities.get(name, old) for name, old in first.identities.items()}
     return replace(loaded, config=config, identities=identities), waiting
 

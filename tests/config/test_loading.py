@@ -7,6 +7,7 @@ import pytest
 from gateway.config import ConfigError, Listen, load_config
 from gateway.core.cors import Cors
 from gateway.core.rates import RATE_OFF, Rate
+from gateway.core.redis_urls import parse_url
 from tests.config.written import MINIMAL, UPSTREAMS, errors, load, with_routes
 
 
@@ -201,3 +202,26 @@ def test_a_catch_all_joins_only_a_file_without_routes(tmp_path):
 def test_overrides_come_before_what_is_derived(tmp_path):
     config = load(tmp_path, MINIMAL, overrides={"data_dir": "/d", "admin.listen": "off"})
     assert (config.audit.archive, config.admin.listen) == (Path("/d/archive"), None)
+
+
+def test_redis_passwords_are_secret_as_written_and_as_sent(tmp_path):
+    url = "redis+sentinel://:pa[ss%2Fword@one/main?sentinel_password=b64+text%3d"
+    secrets = load(tmp_path, f"{MINIMAL}redis: '{url}'").secrets
+    assert {"pa[ss%2Fword", "pa[ss/word", "b64+text%3d", "b64+text="} <= set(secrets)
+
+
+def test_the_files_of_a_redis_url_start_at_the_config(tmp_path):
+    folder = tmp_path / "a&b 100%"
+    folder.mkdir()
+    (folder / "ca.pem").touch()
+    url = parse_url(load(folder, MINIMAL + "redis: rediss://cache?db=2&ca_file=ca.pem").redis)
+    assert (url.db, url.tls) == (2, {"ssl_ca_certs": str(folder / "ca.pem")})
+
+
+def test_a_value_that_an_option_replaces_is_warned_of(tmp_path):
+    overrides = {"admin.listen": "0.0.0.0:8081", "listen": "0.0.0.0:80", "metrics.listen": "off"}
+    written = "admin: {listen: off}\nlisten: 0.0.0.0:80"
+    (warning,) = load(tmp_path, MINIMAL + written, overrides=overrides).warnings
+    assert warning.endswith(
+        ":3: admin.listen: has no effect: an option or a variable sets it to 0.0.0.0:8081"
+    )

@@ -31,11 +31,14 @@ def is_alive(process):
 def wait_until_closed(node):
     """Looks and does not knock, since a closing port lets a newcomer wait a second."""
 
-    def is_open():
-        sockets = (each for process in node.family() for each in process.net_connections("tcp"))
+    def holds_port(process):
+        try:
+            sockets = process.net_connections("tcp")
+        except psutil.NoSuchProcess:
+            return False
         return any(s.status == psutil.CONN_LISTEN and s.laddr.port == node.port for s in sockets)
 
-    wait_until(lambda: not is_open(), "the port to close")
+    wait_until(lambda: not any(map(holds_port, node.family())), "the port to close")
 
 
 def reload_after(node, change, result="success"):

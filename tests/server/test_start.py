@@ -2,6 +2,7 @@
 
 import os
 import socket
+import subprocess
 
 import pytest
 
@@ -51,6 +52,20 @@ def test_a_bad_config_is_named():
     status, message = refusal_of({"lisen": "127.0.0.1:1"})
     assert status == 2
     assert "lisen" in message
+
+
+def test_a_missing_ca_file_stops_the_start():
+    jwt = {"issuer": "i", "audience": "a", "jwks_url": "https://127.0.0.1:9/", "ca_file": "no.pem"}
+    status, message = refusal_of({"auth": {"jwt": jwt}})
+    assert status == 2
+    assert "auth.jwt.ca_file: cannot read" in message
+
+
+def test_a_bad_address_in_an_option_is_not_blamed_on_the_config():
+    done = subprocess.run([*GATEWAY, "serve", "--listen", "x"], capture_output=True, text=True)
+    assert done.returncode == 2
+    assert "'--listen'" in done.stderr
+    assert "write an address as" in done.stderr
 
 
 @pytest.mark.parametrize("key", ["listen", "admin.listen", "metrics.listen"])

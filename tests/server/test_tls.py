@@ -57,7 +57,7 @@ def test_both_listeners_serve_and_renew_their_certificate(start_any_node, certif
         assert earlier.get("/").outcome == (401, "TOKEN_MISSING")
 
     reload_after(node, lambda: certificates.issue("third.test", with_key=False), "failure")
-    assert "do not belong together" in node.log
+    assert "is not this certificate's key" in node.log
     for worker in workers_of(node):
         worker.kill()
     assert certificates.served_on(node.port) == {"second.test"}

@@ -7,6 +7,7 @@ from typing import Any
 
 from gateway.core.failures import GatewayError, StoreUnavailableError
 from gateway.core.measures import Metric, Reading
+from gateway.core.redis_urls import RedisUrl
 from gateway.stores.redis.connection import (
     CONNECT_TIMEOUT,
     Command,
@@ -14,7 +15,6 @@ from gateway.stores.redis.connection import (
     pack_command,
 )
 from gateway.stores.redis.node import OnReply, Tally
-from gateway.stores.redis.urls import RedisUrl
 
 UP = Metric(
     "gateway_redis_up", "gauge", "1 while every worker reaches every Redis primary.", merge="min"

@@ -11,11 +11,11 @@ from redis import exceptions
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
 from gateway.core.failures import StoreUnavailableError
+from gateway.core.redis_urls import Address, RedisUrl
 from gateway.stores.redis import keys
 from gateway.stores.redis.client import RedisClient
 from gateway.stores.redis.connection import FAILURES, Command, connect, explain, pack_command
 from gateway.stores.redis.node import REDIRECTS, Node, OnReply, ignore
-from gateway.stores.redis.urls import Address, RedisUrl
 
 _ASKING = pack_command(("ASKING",))
 _CALM_INTERVAL = 10.0

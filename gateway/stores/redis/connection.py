@@ -9,7 +9,7 @@ from redis import exceptions
 from redis.asyncio.connection import Connection, SSLConnection
 
 from gateway.core.failures import StoreUnavailableError
-from gateway.stores.redis.urls import Address, RedisUrl
+from gateway.core.redis_urls import Address, RedisUrl
 
 CONNECT_TIMEOUT = 2.0
 FAILURES = (exceptions.RedisError, OSError, StoreUnavailableError)

@@ -11,9 +11,9 @@ from typing import Any
 from redis import exceptions
 
 from gateway.core.failures import StoreUnavailableError
+from gateway.core.redis_urls import Address, RedisUrl
 from gateway.stores.redis import scripts
 from gateway.stores.redis.connection import FAILURES, Command, Wire, connect, explain, pack_command
-from gateway.stores.redis.urls import Address, RedisUrl
 
 log = logging.getLogger(__name__)
 

@@ -8,11 +8,11 @@ from typing import Any
 from redis.asyncio.sentinel import MasterNotFoundError, Sentinel
 
 from gateway.core.failures import StoreUnavailableError
+from gateway.core.redis_urls import Address, RedisUrl
 from gateway.stores.redis import keys
 from gateway.stores.redis.client import RedisClient
 from gateway.stores.redis.connection import FAILURES, Command, MisconfiguredError
 from gateway.stores.redis.node import Node, OnReply
-from gateway.stores.redis.urls import Address, RedisUrl
 
 _SENTINEL_TIMEOUT = 0.5
 _SENTINEL_INTERVAL = 0.5

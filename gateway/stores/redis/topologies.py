@@ -1,9 +1,9 @@
 """Picks the client that a URL asks for."""
 
+from gateway.core.redis_urls import parse_url
 from gateway.stores.redis.client import RedisClient
 from gateway.stores.redis.cluster import ClusterClient
 from gateway.stores.redis.single import SentinelClient, SingleClient
-from gateway.stores.redis.urls import parse_url
 
 
 def client_for(text: str) -> RedisClient:

@@ -1,7 +1,6 @@
 import pytest
 
-from gateway.core.failures import UsageError
-from gateway.stores.redis.urls import parse_url
+from gateway.core.redis_urls import parse_url
 
 
 @pytest.mark.parametrize(
@@ -37,17 +36,17 @@ def test_logins(login, user, password):
         ("http://:hunter2@host", "write redis://"),
         ("redis://:hunter2/x@host", "percent-encode"),
         ("redis://me:1/hunter2@host", "percent-encode"),
-        ("redis://:hunter2@host:99999", "write redis://"),
+        ("redis://:hunter2@host:99999", "port is not a number"),
+        ("redis://me:hunter2", "port is not a number"),
         ("redis://:hunter2@a,b", "several hosts"),
         ("redis://host/hunter2", "must be a number"),
         ("redis://host?hunter2", "unknown option"),
         ("redis+sentinel://:hunter2@host", "name the primary"),
         ("redis+cluster://host/1", "only database 0"),
         ("redis://host?ca_file=hunter2", "needs TLS"),
-        ("rediss://host?ssl_ca_certs=hunter2", "ca_file is not a file"),
     ],
 )
 def test_a_mistake_is_named_and_never_quoted(text, cause):
-    with pytest.raises(UsageError, match=cause) as caught:
+    with pytest.raises(ValueError, match=cause) as caught:
         parse_url(text)
     assert "hunter2" not in str(caught.value)

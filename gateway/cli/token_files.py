@@ -90,16 +90,24 @@ def scan(
     as_json: JsonOption = False,
 ) -> None:
     """Find tokens in files. Exits with 1 if one is left live, or a file cannot be read."""
-    from gateway.manage.scanning import STANDARD_INPUT, look_up, scan_paths
+    from gateway.manage.scanning import STANDARD_INPUT, has_tenants, look_up, scan_paths
 
     for path in paths:
         if path != STANDARD_INPUT and not path.exists():
             raise UsageError(f"{path}: there is no such file or folder.")
-    missed: list[str] = []
-    sightings = list(scan_paths(paths, lambda path, why: missed.append(f"{path}: {why}")))
+    failures: list[str] = []
+    sightings = list(
+        scan_paths(paths, lambda path, why: failures.append(f"Could not read {path}: {why}"))
+    )
 
     async def judge(context: "Context") -> "tuple[dict[bytes, Token], set[str]]":
         known = await look_up(context, sightings)
+        # Outside the gateway's folder the database is a new one, where nothing would seem live.
+        if not known and not await has_tenants(context):
+            failures.append(
+                "The database has no tenants, so it cannot tell which tokens are live. "
+                "Name the gateway's config with -c."
+            )
         if not revoke:
             return known, set()
         revoked = await _revoke_live(context, list(known.values()))
@@ -134,7 +142,6 @@ def scan(
     if not as_json:
         distinct = counted(len({seen.digest for seen in sightings}), "token")
         note(f"Found {distinct}" + (f"; revoked {len(revoked):,}." if revoke else "."))
-    failures = [f"Could not read {each}" for each in missed]
     if live := sum(token.status(now) == "active" for token in known.values()):
         failures.append(f"{counted(live, 'live token')} exposed. Rotate, or add --revoke.")
     if failures:

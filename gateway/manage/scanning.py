@@ -11,11 +11,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
+from sqlalchemy import select
+
 from gateway.core.tokens import SLUG_PATTERN, digest_of, display_prefix, tenant_of
 from gateway.manage.access import Context
 from gateway.manage.tenants import require_operator
 from gateway.manage.token_records import SELECT_TOKENS, Token, token_from
-from gateway.stores.database.schema import tokens
+from gateway.stores.database.schema import tenants, tokens
 
 STANDARD_INPUT = Path("-")
 
@@ -61,6 +63,11 @@ async def look_up(context: Context, sightings: Iterable[Sighting]) -> dict[bytes
         async with context.stores.database.reading() as conn:
             found |= {row.digest: token_from(row) for row in await conn.execute(wanted)}
     return found
+
+
+async def has_tenants(context: Context) -> bool:
+    async with context.stores.database.reading() as conn:
+        return await conn.scalar(select(tenants.c.slug).limit(1)) is not None
 
 
 def _files(paths: Iterable[Path], unreadable: Callable[[str, str], None]) -> Iterator[Path]:

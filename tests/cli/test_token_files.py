@@ -1,12 +1,14 @@
 """`gateway token import` and `scan`, beside a running node."""
 
 import json
+import os
+import subprocess
 from hashlib import sha256
 
 import pytest
 
 from gateway.core.tokens import new_token
-from tests.support.nodes import catch_all
+from tests.support.nodes import GATEWAY, catch_all
 from tests.support.waiting import wait_until
 
 
@@ -45,3 +47,17 @@ def test_a_scan_tells_live_tokens_from_others_and_can_revoke_them(node, tmp_path
     assert revoking.stderr == "Found 3 tokens; revoked 1.\n"
     assert live.split("_")[2] not in found.stdout + found.stderr + revoking.stdout
     wait_until(lambda: node.get("/", token=live).code == "TOKEN_REVOKED")
+
+
+def test_a_scan_without_the_gateways_database_does_not_pass(tmp_path):
+    (tmp_path / "leak.env").write_text(new_token("gw", "acme"))
+    done = subprocess.run(
+        [*GATEWAY, "token", "scan", "leak.env"],
+        cwd=tmp_path,
+        env=os.environ | {"GATEWAY_CONFIG": ""},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1
+    assert "leak.env:1" in done.stdout
+    assert "Name the gateway's config with -c" in done.stderr

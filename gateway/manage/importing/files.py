@@ -7,7 +7,7 @@ from typing import Any
 
 from gateway.config.documents import Items, UnreadableError, parse_yaml, read_text
 from gateway.manage.importing.delimited import read_delimited
-from gateway.manage.importing.entries import Source, UnusableFileError
+from gateway.manage.importing.entries import Source, UnusableFileError, column_named
 from gateway.manage.importing.kong import is_kong, read_kong
 
 LARGEST_FILE = 32 * 1024 * 1024
@@ -16,6 +16,7 @@ _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _JSON_START = re.compile(r'\s*(?:\{\s*["}]|\[\s*[{\]])')
 _YAML_KEY = re.compile(r"""(?:^|[\r{])["']?(?:_format_version|consumers|tokens)["']? *:""", re.M)
 _SPACE = re.compile(r"\s*")
+_NO_KEY = 'there is no token or sha256; write each key as {"name": ..., "token": ...}.'
 _NO_HEADER = (
     "No header row was found. A CSV file needs the columns tenant, name, and token or sha256; "
     "JSON is a list of objects with those keys; a Kong file has consumers."
@@ -66,8 +67,9 @@ def _read(text: str, suffix: str, tenant: str | None) -> Source:
 
 def _parse_yaml(text: str) -> Any:
     document = parse_yaml(text, _MOST_YAML_VALUES)
-    for key, _, line in document.repeats:
-        raise UnreadableError(f"{key[:40]!r} is given twice", line)
+    for _, first, line in document.repeats:
+        # Not quoted, since a file may use the secrets as its names.
+        raise UnreadableError(f"this name is also given on line {first}", line)
     return document.root
 
 
@@ -105,6 +107,9 @@ def _read_records(document: Any) -> Source:
         if not isinstance(record, dict):
             raise UnusableFileError([f"{place}: this is not an object."])
         if (keys := tuple(record)) not in layouts:
+            # Where secrets stand in for the names, a word about each column would show them.
+            if keys and not {"token", "sha256"} & set(map(column_named, keys)):
+                raise UnusableFileError([f"{place}: {_NO_KEY}"])
             layouts[keys] = source.columns(keys, place)
         values = {
             column: value.strip() if isinstance(value, str) else value

@@ -1,7 +1,6 @@
 """The config that most behaviour tests run against, and tokens that no gateway issued."""
 
 import secrets
-import string
 import time
 import zlib
 from datetime import UTC, datetime
@@ -38,8 +37,7 @@ def site_config(upstream_url, routes=ROUTES, **settings):
 
 def forged_token(tenant="acme"):
     """Has the right shape and checksum. Built from the documented format alone."""
-    base62 = string.digits + string.ascii_letters
-    body = f"gw_{tenant}_{''.join(secrets.choice(base62) for _ in range(43))}"
+    body = f"gw_{tenant}_{secrets.token_hex(22)[:43]}"
     return f"{body}_{zlib.crc32(body.encode()):08x}"
 
 

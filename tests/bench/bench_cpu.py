@@ -85,6 +85,7 @@ def plain_proxies(run):
         turns = rig.turn_about(contenders, run.rounds, run.seconds)
     speeds = {name: median_of(own, "per_second") for name, own in turns.items()}
     fastest_other = max(speeds["Traefik"], speeds["Caddy"])
+    run.report("gateway: Redis CPU", median_of(turns["gateway"], "redis"), "µs")
     for name, speed in speeds.items():
         run.report(f"{name}: CPU", median_of(turns[name], "own"), "µs")
         target = fastest_other if name == "gateway" else None

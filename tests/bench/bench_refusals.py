@@ -6,6 +6,7 @@ from statistics import median
 from tests.bench.load import Load
 from tests.bench.rig import Rig, calls_of, cpu_ratios, median_of, new_tokens
 from tests.bench.scenarios import scenario
+from tests.support.waiting import wait_until
 
 
 @scenario("refusals")
@@ -21,11 +22,13 @@ def refusals(run):
         assert all(node.get("/api", token=token).status == 200 for token in spent)
         loads = {
             "forwarded": Load(rig.calls),
-            "no route": Load([("/nowhere", token) for token in rig.tokens], status=404),
-            "no token": Load([("/api", "")], status=401),
-            "bad checksum": Load([("/api", f"{t[:-8]}00000000") for t in rig.tokens], status=401),
-            "missing scope": Load([("/secret", token) for token in rig.tokens], status=403),
-            "empty bucket": Load([("/api", token) for token in spent], status=429),
+            "no route": Load([("/nowhere", token) for token in rig.tokens], statuses=(404,)),
+            "no token": Load([("/api", "")], statuses=(401,)),
+            "bad checksum": Load(
+                [("/api", f"{t[:-8]}00000000") for t in rig.tokens], statuses=(401,)
+            ),
+            "missing scope": Load([("/secret", token) for token in rig.tokens], statuses=(403,)),
+            "empty bucket": Load([("/api", token) for token in spent], statuses=(429,)),
         }
         contenders = {name: (node, load) for name, load in loads.items()}
         turns = rig.turn_about(contenders, run.rounds, 1)
@@ -33,13 +36,6 @@ def refusals(run):
     run.report("forwarded: CPU with Redis", median_of(forwarded, "cpu"), "µs")
     for name, own in turns.items():
         run.report(name, median(cpu_ratios(own, forwarded)), "times", at_most=1)
-
-
-def _get_blocked(node):
-    """The first forged tokens get 401, and the rest 429. A run must have one status throughout."""
-    with node.connect() as client:
-        statuses = (client.get(path, token=t).status for path, t in calls_of(new_tokens(1000)))
-        assert 429 in statuses
 
 
 @scenario("flood")
@@ -50,9 +46,10 @@ def flood(run):
         node = rig.gateway()
         rig.ask(node, "CREATE EXTENSION pg_stat_statements")
         good = Load(rig.calls, connections=32)
-        forged = Load(calls_of(new_tokens(100_000 * run.seconds)), connections=32, status=429)
+        # The gateway makes each wait for a shared look-up, so a real flood takes many connections.
+        forgeries = calls_of(new_tokens(50_000 * (run.seconds + 1)))
+        forged = Load(forgeries, connections=1000, statuses=(401, 429))
         rig.warm(node, good)
-        _get_blocked(node)
 
         def token_queries():
             sql = "SELECT coalesce(sum(calls), 0) FROM pg_stat_statements WHERE query ~ $1"
@@ -64,11 +61,13 @@ def flood(run):
         forged_alone = rig.turn(node, forged, run.seconds)
         queries = token_queries() - before
 
-        # Long enough to cover the good load, which is quicker to start.
+        def blocked():
+            return node.metric("gateway_requests_total", code="TOO_MANY_FAILURES")
+
+        blocked_earlier = blocked() + forged.connections  # Those still waiting from the last turn.
         flooding = threads.submit(forged.run, node, run.seconds + 2)
-        refused_before = node.metric("gateway_requests_total", code="TOO_MANY_FAILURES")
-        while node.metric("gateway_requests_total", code="TOO_MANY_FAILURES") == refused_before:
-            assert not flooding.done(), flooding.result()
+        wait_until(lambda: flooding.done() or blocked() > blocked_earlier, interval=0.2)
+        assert not flooding.done(), f"the flood ended before it was under way: {flooding.result()}"
         good_beside = good.check(good.run(node, run.seconds))
         forged_beside = forged.check(flooding.result())
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 _GROUPS = {
     "main": "1 KiB answer",
-    "python3.13": "The same on Python 3.13",
+    "python3.13": "On Python 3.13",
     "post": "10 KiB POST",
     "tls": "TLS",
     "new-connection": "New connection each",
-    "proxies": "Plain proxies, no checks",
+    "proxies": "Beside plain proxies",
 }
 _NAMES = {"peer": "nginx + Lua"}
 _LEFT, _BAR_SPACE, _WIDTH, _ROW, _GAP, _TOP = 270, 400, 760, 20, 14, 58

@@ -44,8 +44,8 @@ class Load:
     method: str = "GET"
     body_size: int = 0
     keep_alive: bool = True
-    status: int = 200
-    """What every answer must be."""
+    statuses: tuple = (200,)
+    """What every answer must have one of: either 200, or refusals."""
     pace: float | None = None
     """Requests a second, whether or not earlier ones were answered. None is flat out."""
     sent: int = 0
@@ -56,7 +56,7 @@ class Load:
         return totals
 
     def check(self, totals):
-        expected_refusals = totals.answers if self.status >= 400 else 0
+        expected_refusals = 0 if 200 in self.statuses else totals.answers
         assert totals.answers, "nothing was answered"
         assert (totals.refused, totals.broken) == (expected_refusals, 0), totals
         return totals

@@ -3,13 +3,14 @@
 import contextlib
 import os
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 
 import asyncpg
 import trustme
 
 from gateway.core import tokens as token_format
+from tests.behaviour.sample import forged_token
 from tests.bench.load import Totals
 from tests.bench.others import Peer, Upstream
 from tests.bench.usage import cpu_seconds
@@ -37,7 +38,8 @@ class Turn:
 
 
 def new_tokens(count):
-    return [token_format.new_token("gw", TENANTS[n % len(TENANTS)]) for n in range(count)]
+    """Well-formed secrets, which are forgeries until a gateway is given them."""
+    return [forged_token(TENANTS[n % len(TENANTS)]) for n in range(count)]
 
 
 def calls_of(tokens, routes=10):
@@ -109,14 +111,18 @@ class Rig(contextlib.ExitStack):
 
     def warm(self, server, load):
         """Send every call at least once, so that caches and connection pools are full."""
-        wanted = load.sent + len(load.calls) + load.connections
-        deadline = time.monotonic() + 120
-        while load.sent < wanted:
-            assert time.monotonic() < deadline, "the warm-up took too long"
-            self.turn(server, load, 1 if len(load.calls) <= 10_000 else 3)
+        many = len(load.calls) > 10_000
+        # First look-ups are batched, so many tokens are cached sooner over many connections.
+        filling = replace(load, connections=512) if many else load
+        wanted = filling.sent + len(load.calls) + filling.connections
+        deadline = time.monotonic() + 300
+        while filling.sent < wanted:
+            assert time.monotonic() < deadline, f"the warm-up got to {filling.sent} of {wanted}"
+            self.turn(server, filling, 5 if many else 1)
 
     def turn(self, server, load, seconds):
         """Apply the load. It fails unless every answer was right and, from a gateway, has a row."""
+        time.sleep(0.05)  # Rows are told from earlier ones by their time.
         since = time.time()
         before = self._cpu_seconds(server)
         totals = load.check(load.run(server, seconds))
@@ -147,7 +153,7 @@ class Rig(contextlib.ExitStack):
             return counts if sum(counts.values()) - counts.get(499, 0) >= totals.answers else None
 
         counts = wait_until(delivered, f"{totals.answers} audit rows", timeout=60, interval=0.2)
-        right, abandoned = counts.pop(load.status, 0), counts.pop(499, 0)
+        right, abandoned = sum(counts.pop(each, 0) for each in load.statuses), counts.pop(499, 0)
         assert not counts, f"rows with other statuses: {counts}"
         # wrk hangs up on the requests that are under way when its time is up.
         assert totals.answers <= right <= totals.answers + load.connections - abandoned, (

@@ -16,7 +16,7 @@ PROGRAMS = {
         brew="postgresql",
         conda="postgresql",
     ),
-    "pgbouncer": Source(apt="pgbouncer", dnf="pgbouncer", brew="pgbouncer", conda="pgbouncer"),
+    "pgbouncer": Source(apt="pgbouncer", dnf="pgbouncer", brew="pgbouncer"),
     "prometheus": Source(apt="prometheus", brew="prometheus", conda="prometheus"),
     "promtool": Source(apt="prometheus", brew="prometheus", conda="prometheus"),
     "nginx": Source(apt="nginx", dnf="nginx", brew="nginx", conda="nginx"),

@@ -4,9 +4,10 @@ import gc
 import io
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from gateway.cli import (
     audit,
@@ -27,8 +28,22 @@ from gateway.cli.output import note
 from gateway.core.failures import GatewayError
 from gateway.core.tokens import mask_tokens
 
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        """A usage error quotes the wrong argument, which may be a secret."""
+        try:
+            return super().invoke(ctx)
+        except Exception as error:
+            # Typer does not export the class of these errors.
+            if hasattr(error, "format_message") and hasattr(error, "message"):
+                error.message = mask_tokens(error.message)
+            raise
+
+
 app = typer.Typer(
     name="gateway",
+    cls=_Commands,
     help="Put API tokens, scopes, rate limits and an audit log in front of unchanged services.",
     no_args_is_help=True,
     rich_markup_mode=None,

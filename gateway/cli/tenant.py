@@ -1,5 +1,6 @@
 """`gateway tenant ...`"""
 
+from collections.abc import Iterable
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -20,7 +21,9 @@ from gateway.cli.output import note, print_json, print_object, print_table
 from gateway.core.failures import UsageError
 
 if TYPE_CHECKING:
+    from gateway.config import Config
     from gateway.core.records import Tenant
+    from gateway.manage.access import Context
 
 app = typer.Typer(help="Create and change tenants.", no_args_is_help=True)
 
@@ -166,11 +169,25 @@ def _change(slug: str, fields: dict[str, object], config_path: Path | None, as_j
     from gateway.manage.models import TenantUpdate
     from gateway.manage.tenants import update_tenant
 
-    changed = as_operator(
-        config_path, lambda ctx: update_tenant(ctx, slug, parse(TenantUpdate, fields))
-    )
-    _print(changed.tenant, as_json)
-    warn_if_missed(changed.reached)
+    async def change(context: "Context") -> None:
+        request = parse(TenantUpdate, fields)
+        changed = await update_tenant(context, slug, request)
+        _print(changed.tenant, as_json)
+        warn_if_missed(changed.reached)
+        _warn_of_unused(request.flags, context.config)
+
+    as_operator(config_path, change)
+
+
+def _warn_of_unused(flags: Iterable[str], config: "Config") -> None:
+    """A mistyped flag that is turned off would leave the real one on, unnoticed."""
+    from gateway.core.records import API_ACCESS_FLAG
+    from gateway.manage.fields import nearest
+
+    used = dict.fromkeys([API_ACCESS_FLAG, *(r.flag for r in config.route_table.routes if r.flag)])
+    for name in flags:
+        if name not in used:
+            note(f"Warning: no route in the config has the flag '{name}'{nearest(name, used)}")
 
 
 def _print(tenant: "Tenant", as_json: bool) -> None:

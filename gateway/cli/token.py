@@ -287,5 +287,5 @@ def _bindings(pairs: list[str] | None) -> dict[str, list[str]] | None:
         name, equals, value = pair.partition("=")
         if not equals:
             raise UsageError("--resource: write it as NAME=VALUE, as in course=42")
-        bound.setdefault(name.strip(), []).append(value)
+        bound.setdefault(name.strip(), []).extend(value.split(","))
     return bound

@@ -49,7 +49,8 @@ def require_permitted(config: "Config", access: Access, token: Token, before: To
         return
     rate = token.rights.rate
     if rate and rate != (before and before.rights.rate) and not rate_within(rate, default_rate):
-        raise ForbiddenError(f"only the operator may set a rate above {default_rate}", "rate")
+        hint = _burst_hint(rate, default_rate)
+        raise ForbiddenError(f"only the operator may set a rate above {default_rate}{hint}", "rate")
     if access.own_only is not None:
         _require_among(token.rights.scopes, access.tenant.member_scopes, "what a member may give")
         if token.owner != access.own_only:
@@ -58,7 +59,11 @@ def require_permitted(config: "Config", access: Access, token: Token, before: To
         held = scopes_in_force(access.token, access.tenant)
         maker = replace(access.token, rights=replace(access.token.rights, scopes=held))
         if field := _wider_field(token, maker, default_rate):
-            raise ForbiddenError("this is more than the calling token has", field, code=_WIDER)
+            hint = ""
+            if field == "rate":
+                hint = _burst_hint(rate or default_rate, maker.rights.rate or default_rate)
+            detail = f"this is more than the calling token has{hint}"
+            raise ForbiddenError(detail, field, code=_WIDER)
 
 
 def rate_within(rate: Rate, ceiling: Rate) -> bool:
@@ -73,6 +78,14 @@ def quota_within(quota: Quota | None, ceiling: Quota | None) -> bool:
         return ceiling is None
     days = _LONGEST_MONTH if (quota.period, ceiling.period) == ("day", "month") else 1
     return quota.amount * days <= ceiling.amount
+
+
+def _burst_hint(rate: Rate, ceiling: Rate) -> str:
+    """1000/hour looks lower than 600/minute, but lets more through at once."""
+    fitting = rate._replace(burst=ceiling.burst)
+    if not rate_within(fitting, ceiling):
+        return ""
+    return f"; {rate} lets {rate.burst} calls through at once, so write '{fitting}'"
 
 
 def _lower_rate(one: Rate, other: Rate) -> Rate:

@@ -46,12 +46,14 @@ def parse(model: type[M], values: Mapping[str, object]) -> M:
         return model.model_validate(values)
     except ValidationError as error:
         problems: dict[str, str] = {}
-        for each in error.errors(include_input=False)[:_MOST_PROBLEMS]:
+        for each in error.errors()[:_MOST_PROBLEMS]:
             name = field_name(str(each["loc"][0]) if each["loc"] else "body")
             if each["type"] == "extra_forbidden":
                 text = f"there is no such field{nearest(name, model.model_fields)}"
             elif each["type"] == "missing":
                 text = "this is required"
+            elif each["input"] is None:
+                text = "this cannot be null; give a value, or leave the field out"
             else:
                 text = each["msg"].removeprefix("Value error, ")
             problems.setdefault(name, text)
@@ -148,6 +150,11 @@ def _resources(value: object) -> Resources:
     return tuple(sorted(bound.items()))
 
 
+def _limit(value: object) -> str:
+    """What is not text goes on as nothing, to be refused with the form of a limit."""
+    return value if isinstance(value, str) else ""
+
+
 def _duration(value: object) -> float:
     seconds = 0.0 if value in (0, "0") else parse_duration(_string(_with_unit(value)))
     if seconds > _LONGEST_DURATION:
@@ -239,11 +246,11 @@ Flags = Annotated[
     _schema("object", {"reports.enabled": True}, additionalProperties={"type": "boolean"}),
 ]
 RateLimit = Annotated[
-    Rate, PlainValidator(lambda value: parse_rate(_string(value))), _schema("string", "600/minute")
+    Rate, PlainValidator(lambda value: parse_rate(_limit(value))), _schema("string", "600/minute")
 ]
 QuotaLimit = Annotated[
     Quota,
-    PlainValidator(lambda value: parse_quota(_string(value))),
+    PlainValidator(lambda value: parse_quota(_limit(value))),
     _schema("string", "100000/month"),
 ]
 Duration = Annotated[float, PlainValidator(_duration), _schema("string", "1h")]

@@ -21,6 +21,7 @@ MOST_SCANNED = 5000
 ID_SHAPE = re.compile("[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
 """Wider than our own ids, since an imported token keeps the one that it had."""
 
+_MOST_NAMED = 5
 _BY_NAME = "n"
 _LAST_CHARACTER = "\U0010ffff"
 
@@ -40,6 +41,17 @@ async def find_token(access: Access, token_id: str) -> Token:
     if token is None:
         raise _no_token(token_id) if isinstance(access.caller, Operator) else NotFoundError()
     return token
+
+
+async def successor_note(access: Access, token: Token) -> str:
+    """For a token that has ended: whoever rotated it may hold a secret that still works."""
+    if token.rotated_to is None:
+        return ""
+    line = select(tokens.c.id).where(
+        tokens.c.bucket == token.bucket, has_status("active", access.now), *_visible(access)
+    )
+    live = (await access.conn.scalars(line.limit(_MOST_NAMED))).all()
+    return f" It was rotated, and lives on as {', '.join(sorted(live))}." if live else ""
 
 
 async def tenant_of_token(db: Database, token_id: str) -> str:

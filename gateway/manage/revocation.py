@@ -6,7 +6,7 @@ from sqlalchemy import ColumnElement, delete, insert, select, update
 
 from gateway.manage.access import Context, Edit, Permission, changing
 from gateway.manage.errors import InvalidError, NotFoundError
-from gateway.manage.listing import find_token
+from gateway.manage.listing import find_token, successor_note
 from gateway.manage.models import REVOKE_ALL_PHRASE, RevokeAll, TokenRevocation
 from gateway.manage.token_records import Token, has_status
 from gateway.manage.tokens import Changed
@@ -39,7 +39,8 @@ async def revoke_token(
     async with changing(context.stores, context.caller, slug, Permission.REVOKE_TOKENS) as edit:
         token = await find_token(edit, token_id)
         if token.status(edit.now) == "revoked":
-            raise NotFoundError(f"The token {token.id} is already revoked.")
+            note = await successor_note(edit, token)
+            raise NotFoundError(f"The token {token.id} is already revoked.{note}")
         ids = await _revoke(edit, tokens.c.id == token.id, {})
         if request.cascade:
             made = _made_by(token) & has_status("active", edit.now)

@@ -63,10 +63,14 @@ SELECT_TOKENS = select(
 ).outerjoin_from(tokens, token_activity, token_activity.c.token_id == tokens.c.id)
 
 
+def is_unrevoked(now: float) -> ColumnElement[bool]:
+    retires = tokens.c.retires_at
+    return and_(tokens.c.revoked_at.is_(None), or_(retires.is_(None), retires > now))
+
+
 def has_status(status: Status, now: float) -> ColumnElement[bool]:
     """`Token.status` as SQL."""
-    retires, expires = tokens.c.retires_at, tokens.c.expires_at
-    standing = and_(tokens.c.revoked_at.is_(None), or_(retires.is_(None), retires > now))
+    standing, expires = is_unrevoked(now), tokens.c.expires_at
     if status == "revoked":
         return ~standing
     if status == "expired":

@@ -4,17 +4,18 @@ from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any
 
-from sqlalchemy import func, insert, select, update
+from sqlalchemy import insert, select, update
 
 from gateway.core.dates import format_time
 from gateway.core.records import Rights
 from gateway.core.tokens import digest_of, display_prefix, new_token, new_token_id
 from gateway.manage.access import Context, Edit, Permission, changing
 from gateway.manage.bounds import inherited_rights, require_permitted
+from gateway.manage.cap import require_room
 from gateway.manage.errors import ConflictError, InvalidError
-from gateway.manage.listing import find_token
+from gateway.manage.listing import find_token, successor_note
 from gateway.manage.models import TokenCreate, TokenRotation, TokenUpdate
-from gateway.manage.token_records import Token, has_status, row_for
+from gateway.manage.token_records import Token, row_for
 from gateway.manage.views import token_terms
 from gateway.stores.database.schema import token_makers, tokens
 
@@ -54,7 +55,7 @@ async def create_token(context: Context, slug: str, request: TokenCreate) -> Iss
         token = with_fields(unspecified, request)
         _require_future(token, edit.now)
         require_permitted(context.config, edit, token, before=None)
-        await _require_room(edit, token.owner)
+        await require_room(edit, token)
         await _store_new(edit, token)
         await edit.record("token_created", token_terms(token), token.id)
     return Issued(token, edit.reached, secret)
@@ -72,7 +73,7 @@ async def update_token(context: Context, slug: str, token_id: str, request: Toke
                 "expires_at",
             )
         if token.owner != before.owner:
-            await _require_room(edit, token.owner)
+            await require_room(edit, token)
         if token != before:
             await _store_changed(edit, token)
             details = differences(token_terms(before), token_terms(token))
@@ -101,6 +102,8 @@ async def rotate_token(
             usage_count=0,
         )
         require_permitted(context.config, edit, new, old)
+        if request.overlap:
+            await require_room(edit, new)
         ends = round(edit.now + request.overlap, 3)
         ending = replace(old, retires_at=ends) if request.overlap else replace(old, revoked_at=ends)
         await _store_changed(edit, replace(ending, rotated_to=new.id))
@@ -128,31 +131,14 @@ def differences(before: dict[str, Any], after: dict[str, Any]) -> dict[str, Any]
 async def _find_active(edit: Edit, token_id: str, verb: str) -> Token:
     token = await find_token(edit, token_id)
     if (status := token.status(edit.now)) != "active":
-        raise ConflictError(f"The token is {status}, so it cannot be {verb}.")
+        note = await successor_note(edit, token)
+        raise ConflictError(f"The token is {status}, so it cannot be {verb}.{note}")
     return token
 
 
 def _require_future(token: Token, now: float) -> None:
     if token.expiry <= now:
         raise InvalidError("this is in the past", "expires_at")
-
-
-async def _require_room(edit: Edit, owner: str | None) -> None:
-    """The tenant's lock makes the count exact. A token and its successor count as one."""
-    live = select(func.count()).where(
-        tokens.c.tenant == edit.tenant.slug,
-        tokens.c.owner == owner,
-        tokens.c.rotated_to.is_(None),
-        has_status("active", edit.now),
-    )
-    cap = edit.tenant.max_tokens
-    if (await edit.conn.execute(live)).scalar_one() >= cap:
-        whose = "without an owner" if owner is None else "for one owner"
-        raise ConflictError(
-            f"The tenant allows {cap} live tokens {whose}. "
-            "Revoke one, or have the operator raise the tenant's max_tokens.",
-            code="TOO_MANY_TOKENS",
-        )
 
 
 async def _store_new(edit: Edit, token: Token) -> None:

@@ -10,7 +10,7 @@ from gateway.core.tokens import tenant_of
 from tests.support.nodes import GATEWAY, Node, catch_all
 from tests.support.stores import Backend
 
-CONFIG = catch_all("http://127.0.0.1:9")
+CONFIG = catch_all("http://127.0.0.1:9", flag="reports.enabled")
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +27,9 @@ def test_tenant_commands(node):
     )
     assert (made["enabled"], made["rate"], made["quota"]) == (False, "5/second", "9/day")
     assert node.cli_json("tenant", "enable", "globex")["enabled"]
-    node.cli("tenant", "flag", "globex", "reports.enabled", "on")
+    assert node.cli("tenant", "flag", "globex", "reports.enabled", "on").stderr == ""
+    mistyped = node.cli("tenant", "flag", "globex", "reports.enable", "off")
+    assert "did you mean reports.enabled?" in mistyped.stderr
     node.cli("tenant", "update", "globex", "--rate", "default", "--allow-ip", "10.0.0.0/8")
     node.cli("tenant", "disable", "globex")
     flags = {"api_access.enabled": False, "reports.enabled": True}
@@ -38,7 +40,7 @@ def test_tenant_commands(node):
 
 
 def test_token_commands(node):
-    options = ["--scope", "read,admin:write", "--resource", "course=42", "--resource", "course=7"]
+    options = ["--scope", "read,admin:write", "--resource", "course=42", "--resource", "course=7,8"]
     options += ["--expires", "31 Jan 2099", "--owner", "ada", "--allow-query", "--quota", "5/day"]
     created = node.cli("token", "create", "--tenant", "acme", "--name", "CI", *options)
     assert tenant_of(created.stdout.removesuffix("\n").encode()) == "acme"
@@ -46,7 +48,7 @@ def test_token_commands(node):
     assert token["id"] in created.stderr
     assert {
         "scopes": ["admin:write", "read"],
-        "resources": {"course": ["42", "7"]},
+        "resources": {"course": ["42", "7", "8"]},
         "expires_at": "2099-01-31T23:59:59Z",
         "allow_query": True,
         "created_by": f"cli:{getpass.getuser()}",
@@ -83,6 +85,8 @@ def test_a_name_cannot_drive_the_terminal_or_forge_a_row(node):
         ("token create -t acme --name n --allow-ip 10.0.0.5/24", 2, "--allow-ip: 10.0.0.5/24 is"),
         ("token create -t acme", 2, "--name"),
         ("token revoke gw_acme_" + "a" * 43 + "_00000000", 1, "not by its secret"),
+        ("token show tok_1 gw_acme_" + "a" * 43 + "_00000000", 2, "extra argument"),
+        ("token list -t acme --status gw_acme_" + "a" * 43 + "_00000000", 2, "--status"),
         ("-c missing.yaml tenant list", 2, "missing.yaml"),
     ],
 )

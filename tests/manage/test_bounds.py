@@ -104,6 +104,19 @@ async def test_only_the_operator_sets_a_rate_above_the_default(desk):
     assert (await desk.as_user("admin").rotate(fast)).rights.rate.is_off
 
 
+async def test_a_rate_that_is_wider_only_by_its_burst_is_refused_with_one_that_fits(desk):
+    calling = desk.as_token(await desk.create(scopes=MANAGING, rate="60/minute"))
+    for caller, rate, fitting in (
+        (desk.as_user("admin"), "1000/hour", "1000/hour burst 600"),
+        (calling, "100/day", "100/day burst 60"),
+    ):
+        with pytest.raises(ForbiddenError, match=f"write '{fitting}'"):
+            await caller.create(rate=rate)
+        assert str((await caller.create(rate=fitting)).rights.rate) == fitting
+    with pytest.raises(ForbiddenError, match=r"calling token has$"):
+        await calling.create(rate="61/minute")
+
+
 async def test_a_member_works_on_their_own_tokens_within_member_scopes(desk):
     member, theirs = desk.as_user("member", "usr_m"), await desk.create(owner="usr_other")
     own = await member.create()

@@ -56,6 +56,17 @@ async def test_cascade_follows_a_token_that_rotated_itself(desk):
     assert set(await desk.revoke(token, cascade=True)) == {token.id, successor.id}
 
 
+async def test_whoever_comes_to_revoke_a_rotated_token_is_told_of_its_live_successor(desk):
+    leaked = await desk.create(scopes=MANAGING)
+    second = await desk.as_token(leaked).rotate(leaked)
+    third = await desk.as_token(second).rotate(second)
+    with pytest.raises(NotFoundError, match=f"lives on as {third.id}[.]$"):
+        await desk.revoke(leaked, cascade=True)
+    await desk.revoke(third)
+    with pytest.raises(NotFoundError, match=r"already revoked[.]$"):
+        await desk.revoke(leaked)
+
+
 async def test_deleting_removes_the_record_and_keeps_the_history(desk):
     token = await desk.create()
     await desk.delete(token)

@@ -5,8 +5,11 @@ import pytest
 
 from gateway.core.tokens import digest_of, tenant_of
 from gateway.manage import tokens
+from gateway.manage.cap import places_taken
 from gateway.manage.errors import ConflictError, ForbiddenError, InvalidError, NotFoundError
+from gateway.manage.token_records import row_for
 from gateway.manage.views import token_view
+from gateway.stores.database import schema
 from gateway.stores.database.feed import read_grants
 from tests.support.waiting import eventually
 
@@ -135,6 +138,48 @@ async def test_the_cap_counts_each_owners_live_tokens(desk):
     await desk.rotate(first, overlap="1h")
     await desk.revoke(second)
     assert (await desk.create(owner="ada")).owner == "ada"
+
+
+@pytest.mark.parametrize("ending", ["revoke", "delete"])
+async def test_a_token_in_its_overlap_keeps_its_place_when_its_successor_ends(desk, ending):
+    await desk.change_tenant(max_tokens=1)
+    successor = await desk.rotate(await desk.create(), overlap="1y")
+    await getattr(desk, ending)(successor)
+    with pytest.raises(ConflictError, match="1 live token"):
+        await desk.create()
+
+
+async def test_rotations_pile_up_no_live_tokens_past_the_cap(desk):
+    await desk.change_tenant(max_tokens=2)
+    token = await desk.create()
+    for _ in range(2):
+        token = await desk.rotate(token, overlap="1y")
+    for attempt in (desk.rotate(token, overlap="1y"), desk.create()):
+        with pytest.raises(ConflictError, match="2 live tokens"):
+            await attempt
+    await desk.rotate(token)
+    assert len(await desk.tokens(status="active")) == 3
+
+
+async def test_the_cap_is_counted_without_reading_tokens_that_have_ended(desk):
+    token = await desk.create()
+    async with desk.database.transaction() as conn:
+        ended = [
+            replace(token, id=f"{token.id}-{n}", digest=token.digest + b"%d" % n, expires_at=n)
+            for n in range(2000)
+        ]
+        await conn.execute(schema.tokens.insert(), [row_for(each) for each in ended])
+        query = places_taken(token, time.time())
+        assert (await conn.execute(query)).one() == (1, 1)
+        sql = query.compile(conn.sync_connection, compile_kwargs={"literal_binds": True})
+        explain = "EXPLAIN QUERY PLAN"
+        if desk.database.dialect == "postgresql":
+            explain = "EXPLAIN"
+            await conn.exec_driver_sql("ANALYZE tokens")
+        plan = [row[-1] for row in await conn.exec_driver_sql(f"{explain} {sql}")]
+    ranges = [step for step in plan if "Index Cond" in step or "USING INDEX" in step]
+    assert len(ranges) == 2, plan
+    assert all("expires_at" in step for step in ranges), plan
 
 
 async def test_a_token_is_not_found_through_another_tenant(desk):

@@ -63,6 +63,7 @@ tokens = Table(
     Column("rotated_to", Text),
     Index("ix_tokens_listed", "tenant", "number"),
     Index("ix_tokens_owned", "tenant", "owner", "number"),
+    Index("ix_tokens_counted", "tenant", "owner", "revoked_at", "expires_at"),
     Index("ix_tokens_searched", "tenant", "search_text"),
     Index("ix_tokens_prefixed", "tenant", "display_prefix"),
 )

@@ -49,6 +49,7 @@ def upgrade() -> None:
         sa.Column("rotated_to", sa.Text),
         sa.Index("ix_tokens_listed", "tenant", "number"),
         sa.Index("ix_tokens_owned", "tenant", "owner", "number"),
+        sa.Index("ix_tokens_counted", "tenant", "owner", "revoked_at", "expires_at"),
         sa.Index("ix_tokens_searched", "tenant", "search_text"),
         sa.Index("ix_tokens_prefixed", "tenant", "display_prefix"),
     )

@@ -52,7 +52,7 @@ tokens = Table(
     # In byte order, so that all that start alike are one range of the index.
     Column("search_text", Text().with_variant(Text(collation="C"), "postgresql"), nullable=False),
     Column("rights", Text, nullable=False),  # See encoding.py.
-    Column("bucket", Text, nullable=False, index=True),
+    Column("bucket", Text, nullable=False),
     Column("owner", Text),
     Column("created_at", Double, nullable=False),
     Column("created_by", Text, nullable=False),
@@ -66,6 +66,8 @@ tokens = Table(
     Index("ix_tokens_counted", "tenant", "owner", "revoked_at", "expires_at"),
     Index("ix_tokens_searched", "tenant", "search_text"),
     Index("ix_tokens_prefixed", "tenant", "display_prefix"),
+    # With the tenant, here and for events, or SQLite prefers to read all of the tenant's rows.
+    Index("ix_tokens_rotated", "bucket", "tenant"),
 )
 
 # Which token made which, by bucket. It outlives rotation and deletion, so a cascade misses none.
@@ -100,5 +102,5 @@ events = Table(
     Column("token_id", Text),
     Column("details", Text, nullable=False),  # A JSON object.
     Index("ix_events_listed", "tenant", "id"),
-    Index("ix_events_of_token", "token_id", "id"),
+    Index("ix_events_of_token", "token_id", "tenant", "id"),
 )

@@ -38,7 +38,7 @@ def upgrade() -> None:
         sa.Column("display_prefix", sa.Text, nullable=False),
         sa.Column("search_text", _BYTE_ORDERED, nullable=False),
         sa.Column("rights", sa.Text, nullable=False),
-        sa.Column("bucket", sa.Text, nullable=False, index=True),
+        sa.Column("bucket", sa.Text, nullable=False),
         sa.Column("owner", sa.Text),
         sa.Column("created_at", sa.Double, nullable=False),
         sa.Column("created_by", sa.Text, nullable=False),
@@ -52,6 +52,7 @@ def upgrade() -> None:
         sa.Index("ix_tokens_counted", "tenant", "owner", "revoked_at", "expires_at"),
         sa.Index("ix_tokens_searched", "tenant", "search_text"),
         sa.Index("ix_tokens_prefixed", "tenant", "display_prefix"),
+        sa.Index("ix_tokens_rotated", "bucket", "tenant"),
     )
     op.create_table(
         "token_makers",
@@ -76,5 +77,5 @@ def upgrade() -> None:
         sa.Column("token_id", sa.Text),
         sa.Column("details", sa.Text, nullable=False),
         sa.Index("ix_events_listed", "tenant", "id"),
-        sa.Index("ix_events_of_token", "token_id", "id"),
+        sa.Index("ix_events_of_token", "token_id", "tenant", "id"),
     )

@@ -4,6 +4,7 @@ import typer
 
 from gateway.cli.options import ConfigOption, JsonOption
 from gateway.cli.output import print_json, safe_text
+from gateway.cli.serve import LISTEN_VARIABLES
 
 
 def doctor(config_path: ConfigOption = None, as_json: JsonOption = False) -> None:
@@ -13,12 +14,16 @@ def doctor(config_path: ConfigOption = None, as_json: JsonOption = False) -> Non
     """
     import asyncio
     import logging
+    import os
 
     from gateway.config import load_config
     from gateway.server.doctor.examination import examine
 
     logging.disable()  # What the stores would log is among the findings.
-    findings = asyncio.run(examine(load_config(config_path, need_routes=False)))
+    # As `serve` would listen here: an image opens its listeners through these variables.
+    overrides = {key: text for key, name in LISTEN_VARIABLES.items() if (text := os.getenv(name))}
+    config = load_config(config_path, need_routes=False, overrides=overrides)
+    findings = asyncio.run(examine(config))
     levels = [finding.level for finding in findings]
     if as_json:
         print_json([finding._asdict() for finding in findings])

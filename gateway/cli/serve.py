@@ -8,8 +8,14 @@ import typer
 from gateway.cli.options import ConfigOption
 from gateway.core.failures import GatewayError
 
+LISTEN_VARIABLES = {
+    "listen": "GATEWAY_LISTEN",
+    "admin.listen": "GATEWAY_ADMIN_LISTEN",
+    "metrics.listen": "GATEWAY_METRICS_LISTEN",
+}
 
-def _address(variable: str, purpose: str) -> object:
+
+def _address(key: str, purpose: str) -> object:
     def check(text: str | None) -> str | None:
         """Here, or the error would name a line of the config."""
         if text is None or text.strip().lower() == "off":
@@ -22,7 +28,9 @@ def _address(variable: str, purpose: str) -> object:
             raise typer.BadParameter(str(error)) from None
         return text
 
-    return typer.Option(metavar="HOST:PORT", envvar=variable, help=purpose, callback=check)
+    return typer.Option(
+        metavar="HOST:PORT", envvar=LISTEN_VARIABLES[key], help=purpose, callback=check
+    )
 
 
 def serve(
@@ -31,12 +39,12 @@ def serve(
         str | None,
         typer.Option(metavar="URL", help="Guard this one service, with no config file."),
     ] = None,
-    listen: Annotated[str | None, _address("GATEWAY_LISTEN", "API traffic.")] = None,
+    listen: Annotated[str | None, _address("listen", "API traffic.")] = None,
     admin_listen: Annotated[
-        str | None, _address("GATEWAY_ADMIN_LISTEN", "The admin API and the console, or 'off'.")
+        str | None, _address("admin.listen", "The admin API and the console, or 'off'.")
     ] = None,
     metrics_listen: Annotated[
-        str | None, _address("GATEWAY_METRICS_LISTEN", "Metrics and probes, or 'off'.")
+        str | None, _address("metrics.listen", "Metrics and probes, or 'off'.")
     ] = None,
     data_dir: Annotated[
         Path | None,

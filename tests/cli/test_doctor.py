@@ -5,6 +5,7 @@ import pytest
 import trustme
 
 from gateway.server.doctor.stores import judge_clock
+from tests.audit.trail import add_to, request
 from tests.support.nodes import Node, catch_all
 from tests.support.ports import free_port
 from tests.support.stores import Backend, PostgresServer, RedisServer, query
@@ -73,6 +74,17 @@ def test_a_missing_schema_and_a_newer_one(make_node, postgres):
     assert set(found) == {"schema", "tenants", "archive", "limits"}
 
 
+def test_an_archive_folder_that_is_not_the_archive(make_node):
+    node = make_node({"audit": {"archive": "archive"}})
+    add_to(node, [request()])
+    node.cli("audit", "archive", "--before", "now")
+    assert "archive" not in examine(node)
+    (node.directory / "archive").rename(node.directory / "unmounted")
+    assert "not where the earlier files went" in examine(node)["archive"]
+    (node.directory / "archive").touch()
+    assert "cannot be written to" in examine(node)["archive"]
+
+
 def test_a_redis_that_evicts(make_node):
     with RedisServer("--maxmemory", "64mb", "--maxmemory-policy", "allkeys-lru") as redis:
         assert "allkeys-lru" in examine(make_node({"redis": redis.url}))["redis"]
@@ -117,3 +129,10 @@ def test_risky_settings(make_node, echo, tmp_path):
 )
 def test_a_slow_answer_is_not_taken_for_a_wrong_clock(theirs, words):
     assert words in judge_clock("Redis", asked=100, theirs=theirs, answered=105).message
+
+
+def test_a_listener_that_a_variable_exposes(make_node, monkeypatch):
+    node = make_node({})
+    exposing = node.environment() | {"GATEWAY_ADMIN_LISTEN": "0.0.0.0:8081"}
+    monkeypatch.setattr(node, "environment", lambda: exposing)
+    assert "0.0.0.0:8081 serves the admin API" in examine(node)["admin"]

@@ -27,12 +27,21 @@ _UNTRUSTED_PROXY = Refusal(
 
 
 def create_verify_app(get_config: Callable[[], Config], proxy: Proxy) -> web.Application:
-    # Not routes: aiohttp's router reads a decoded path, and every answer needs its audit row.
-    @web.middleware
-    async def answer(request: web.Request, handler: Handler) -> web.StreamResponse:
+    async def answer(request: web.Request) -> web.StreamResponse:
         return await _answer(request, get_config(), proxy)
 
-    return web.Application(middlewares=[answer])
+    # Also as a middleware, for a target such as `*` that no route takes: each needs its audit row.
+    @web.middleware
+    async def whatever_the_target(request: web.Request, handler: Handler) -> web.StreamResponse:
+        return await answer(request)
+
+    app = web.Application(middlewares=[whatever_the_target])
+    app.router.add_route("*", r"/{path:[\s\S]*}", answer, expect_handler=_ignore_expect)
+    return app
+
+
+async def _ignore_expect(request: web.Request) -> None:
+    """No body is read here, and aiohttp's own 417 would have no audit row."""
 
 
 async def _answer(request: web.Request, config: Config, proxy: Proxy) -> web.Response:

@@ -14,6 +14,7 @@ from gateway.proxy.call import Call
 from gateway.proxy.request_headers import folded_name
 
 FORWARD_AUTH_PATH = "/forward-auth"
+CREDENTIAL_HEADERS = ("Authorization", "X-API-Key")
 IDENTITY_HEADERS = ("X-Gateway-Tenant", "X-Gateway-Token-Id", "X-Gateway-Scopes", "X-Gateway-Owner")
 
 
@@ -33,9 +34,12 @@ _METHOD = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]{1,32}")
 _TARGET = re.compile(r"/[^\x00-\x20\x7f#]*")
 _HOST = re.compile(r"(?:[0-9A-Za-z._~-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(?::[0-9]{0,5})?")
 _NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
+_NOT_UTF8 = re.compile(r"[\udc80-\udcff]")
 _IDENTITY_NAMES = frozenset(name.lower() for name in IDENTITY_HEADERS)
 
 _DOT_SEGMENT = Refusal(Code.BAD_REQUEST, "dot_segment", "The path has a '.' or '..' segment.")
+# The service's own credential goes back in the answer, where aiohttp writes only UTF-8.
+_UNRELAYABLE = Refusal(Code.BAD_REQUEST, "credential_not_utf8", "A credential is not UTF-8.")
 _IMITATION = Refusal(
     Code.BAD_REQUEST, "imitated_identity", "A header's name imitates one that the gateway sets."
 )
@@ -85,6 +89,8 @@ def _judge_as_sent(path: str, request: web.BaseRequest) -> Refusal | None:
         return resolved
     if resolved != path:
         return _DOT_SEGMENT
+    if any(_NOT_UTF8.search(request.headers.get(each, "")) for each in CREDENTIAL_HEADERS):
+        return _UNRELAYABLE
     for name, _ in request.raw_headers:
         # The proxy overwrites X-Gateway-Tenant, and leaves X_Gateway_Tenant to be read as it.
         folded = folded_name(name)

@@ -37,6 +37,7 @@ def asking(node, proxy):
     ("changes", "outcome"),
     [
         ({}, (200, None)),
+        ({"Authorization": "Basic caf\xe9"}, (400, "BAD_REQUEST")),
         ({"X-Forwarded-Uri": "/any/x", "X-Original-URI": "/status"}, (401, "TOKEN_MISSING")),
         ({"X-Forwarded-Host": "PRIVATE.test:443"}, (401, "TOKEN_MISSING")),
         ({"X-Forwarded-Uri": None, **NGINX}, (400, "BAD_REQUEST")),

@@ -118,3 +118,7 @@ def test_a_signature_serves_one_question_for_five_minutes(node):
 def test_forward_auth_is_absent_until_a_proxy_is_named(node):
     described = {"X-Forwarded-Method": "GET", "X-Forwarded-Uri": "/status"}
     assert fetch(node.verify_port, "/forward-auth", headers=described).status == 404
+
+
+def test_an_unknown_expectation_changes_nothing(node):
+    assert ask(node, "/verify", node.new_token(), {"Expect": "other"}).status == 200

@@ -54,6 +54,14 @@ class DatabaseWatch:
                 self.hung = False
                 self._went_down(str(error))
             raise
+        except Exception as error:
+            # Such as a table that is not as this release expects. No news arrives, as in an outage.
+            if not self.down:
+                log.exception("A read of tenants or tokens failed")
+            reason = f"Reading it fails with {type(error).__name__}."
+            self.hung = False
+            self._went_down(reason)
+            raise StoreUnavailableError(reason) from None
         finally:
             timer.cancel()
         if self.down:

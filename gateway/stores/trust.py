@@ -13,6 +13,8 @@ from gateway.stores.opening import Stores
 log = logging.getLogger(__name__)
 
 BOTH_DOWN_LIMIT = 60.0
+FEED_GRACE = 10.0
+"""For how long a database that answers some queries counts as up while the feed is not read."""
 
 TRUSTED = Metric(
     "gateway_cache_trusted",
@@ -47,7 +49,8 @@ class Trust:
         now, contact = time.monotonic(), self._database_contact()
         if redis is None or redis.is_up:
             self._redis_contact = now
-        trusted = (self._follower.read_at > -inf and not self._watch.down) or (
+        following = not self._watch.down and now - self._follower.read_at < FEED_GRACE
+        trusted = following or (
             now - contact < self._max_stale
             and now - max(contact, self._redis_contact) < BOTH_DOWN_LIMIT
         )

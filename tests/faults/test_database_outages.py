@@ -5,6 +5,7 @@ import pytest
 from gateway.core.failures import StoreUnavailableError
 from gateway.core.tokens import new_token
 from gateway.stores import trust
+from gateway.stores.database.versions import advance, lock_tenant
 from tests.faults.probes import (
     NO_LIMITS,
     PASSED,
@@ -177,3 +178,26 @@ async def test_without_redis_a_change_that_cannot_be_read_stops_only_its_tenant(
         with pytest.raises(StoreUnavailableError):
             await worker.admits(revoked)
         assert await worker.admits(other, "bolt")
+
+
+@pytest.mark.parametrize(
+    ("table", "column"), [("change_counter", "value"), ("changes", "previous_version")]
+)
+async def test_a_feed_that_cannot_be_read_counts_as_an_outage(
+    backend, tmp_path, monkeypatch, table, column
+):
+    monkeypatch.setattr(trust, "FEED_GRACE", 1.5)
+    async with Deployment(backend, tmp_path) as deployment:
+        await deployment.add_tenant()
+        [token] = await deployment.add_tokens(1)
+        worker = await deployment.worker(max_stale=0.5)
+        assert await worker.admits(token)
+        async with deployment.stores.database.transaction() as conn:
+            await advance(conn, await lock_tenant(conn, "acme"), ())
+            await conn.exec_driver_sql(f"ALTER TABLE {table} RENAME COLUMN {column} TO other")
+        await eventually(lambda: not worker.directory.trusted)
+        assert worker.metric("gateway_database_errors_total") > 0
+        async with deployment.stores.database.transaction() as conn:
+            await conn.exec_driver_sql(f"ALTER TABLE {table} RENAME COLUMN other TO {column}")
+        await eventually(lambda: worker.directory.trusted)
+        assert await worker.admits(token)

@@ -82,7 +82,6 @@ class Delivery:
             log.warning("Skipped %d torn or damaged audit rows in %s", damaged, segment)
 
     def _set_aside(self, line: bytes, error: RejectedError) -> None:
-        self.lost["rejected"] += 1
         path = self._rejected_file
         try:
             if path is None or not path.exists():
@@ -96,7 +95,13 @@ class Delivery:
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as failure:
-            log.error("An audit row was rejected (%s) and could not be kept: %s", error, failure)
+            # The batch fails, so the row stays in its segment.
+            self._rejected_file = None
+            raise GatewayError(
+                f"The database rejects an audit row ({error}), and it cannot be set aside in "
+                f"{self._rejected_folder}: {failure.strerror}."
+            ) from None
+        self.lost["rejected"] += 1
 
 
 def _line_start_near_middle(data: bytes) -> int:

@@ -5,7 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from gateway.audit.delivery import Delivery, Orphan, UnreadableSegmentError
-from gateway.audit.segments import FolderLock, segments_in, spool_directory, writer_folders
+from gateway.audit.segments import (
+    REJECTED,
+    FolderLock,
+    segments_in,
+    spool_directory,
+    writer_folders,
+)
 from gateway.core.failures import UsageError
 from gateway.stores.database import Database
 
@@ -25,7 +31,9 @@ def _folders_in(place: Path) -> list[Path]:
     if not place.is_dir():
         raise UsageError(f"{place} is not a folder. Name a gateway's data_dir, or its spool.")
     spool = spool_directory(place) if spool_directory(place).is_dir() else place
-    folders = [folder for folder in (spool, *writer_folders(spool)) if segments_in(folder)]
+    # Rejected rows come first, so that those which this run rejects are not tried twice.
+    candidates = spool / REJECTED, spool, *writer_folders(spool)
+    folders = [folder for folder in candidates if segments_in(folder)]
     if not folders and spool.resolve().name != spool_directory(place).name:
         raise UsageError(f"{place} holds no audit spool. Name a gateway's data_dir, or its spool.")
     return folders
@@ -51,6 +59,6 @@ async def drain(
                 on_batch(drained.rows + orphan.rows_read)
             drained.rows += orphan.rows_read
         finally:
-            lock.release(remove_if_empty=folder != place)
+            lock.release(remove_if_empty=folder != place and folder.name != REJECTED)
     drained.damaged, drained.rejected = delivery.lost["damaged"], delivery.lost["rejected"]
     return drained

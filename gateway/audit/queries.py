@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Final, NamedTuple
@@ -16,6 +17,7 @@ from gateway.audit.days import day_of_id, first_id_of_day
 from gateway.audit.filters import IdRange, RowFilter, id_after, parse_id
 from gateway.audit.manifest import ArchiveFile
 from gateway.audit.rows import Row, first_id_in, select_rows, tenants_in
+from gateway.audit.turns import Turns
 from gateway.stores.database import Database
 
 if TYPE_CHECKING:
@@ -26,9 +28,7 @@ ARCHIVE_SEARCH_SECONDS = 5.0
 _PAGE_QUERY_SECONDS: Final = 30.0
 _EXPORT_QUERY_SECONDS: Final = 3600.0
 _EXPORT_BATCH: Final = 10_000
-# Slow searches must leave connections and threads for token look-ups and for delivery.
-_READERS_AT_ONCE: Final = 3
-_turns: Final[WeakKeyDictionary[Database, asyncio.Semaphore]] = WeakKeyDictionary()
+_turns: Final[WeakKeyDictionary[Database, tuple[Turns, Turns]]] = WeakKeyDictionary()
 
 
 class Page(NamedTuple):
@@ -42,12 +42,15 @@ class AuditLog:
         self._database = database
         self._settings = ArchiveSettings.of(audit)
         self._last_read: tuple[ArchiveFile, bytes] | None = None
-        self._turn = _turns.setdefault(database, asyncio.Semaphore(_READERS_AT_ONCE))
+        # Slow searches must leave connections and threads for token look-ups and for delivery,
+        # and each download holds its file in memory.
+        turns = Turns(in_all=3, for_each_tenant=2), Turns(in_all=6, for_each_tenant=2)
+        self._searches, self._downloads = _turns.setdefault(database, turns)
 
     async def page(self, wanted: RowFilter, limit: int = 50, cursor: str | None = None) -> Page:
         """Newest first."""
         ids = wanted.ids().before(parse_id(cursor, "cursor")) if cursor else wanted.ids()
-        async with self._turn:
+        async with self._searches.take(wanted.tenant):
             rows, unsearched = await self._gather(wanted, ids, limit + 1, newest_first=True)
         if len(rows) > limit:
             return Page(rows[:limit], rows[limit - 1]["request_id"])
@@ -87,10 +90,14 @@ class AuditLog:
                     ids = ids.after(rows[-1]["request_id"])
             remaining = remaining.within(IdRange(start=first_id_of_day(day + 1)))
 
-    async def download(self, file: ArchiveFile) -> bytes:
-        """The bytes have been checked against the manifest."""
-        async with self._turn:
-            return await asyncio.to_thread(self._read_file, file)
+    @asynccontextmanager
+    async def download(self, file: ArchiveFile) -> AsyncIterator[bytes]:
+        """The bytes, checked against the manifest. Send them before the block ends."""
+        async with self._downloads.take(file.tenant):
+            try:
+                yield await asyncio.to_thread(self._read_file, file)
+            finally:
+                self._last_read = None
 
     def _read_file(self, file: ArchiveFile) -> bytes:
         if self._settings.location is None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, Final
 
-from sqlalchemy import ColumnElement, Text, cast, func, select
+from sqlalchemy import ColumnElement, Text, cast, func, literal_column, select
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from gateway.audit.filters import IdRange, RowFilter
@@ -47,10 +47,15 @@ def conditions(wanted: RowFilter, dialect: str) -> list[ColumnElement[bool]]:
     """All of a filter but its range of ids."""
     table = audit_rows.c
     columns: dict[str, ColumnElement[Any]] = dict(table.items())
+    only_limited = wanted.status == (429, 429) and wanted.tenant is not None
     if dialect == "sqlite" and wanted.token_id is not None:
-        columns["tenant"] = table.tenant + ""  # Or it may choose the tenant's index.
+        # It has no statistics to choose an index by, so the worse one is hidden from it.
+        hidden = "token_id" if only_limited else "tenant"
+        columns[hidden] += ""
     tests = [columns[name] == value for name, value in wanted.exact_values().items()]
-    if wanted.status is not None:
+    if only_limited:
+        tests.append(table.status == literal_column("429"))  # As the partial index spells it.
+    elif wanted.status is not None:
         tests.append(table.status.between(*wanted.status))
     if wanted.path_prefix:
         tests.append(func.substr(table.path, 1, len(wanted.path_prefix)) == wanted.path_prefix)

@@ -145,7 +145,8 @@ class AuditService:
             level = None
             with suppress(OSError):  # Then no segment can be had either, and that is logged.
                 level = await asyncio.to_thread(self.spool.survey)
-            self.spool.review(level)
+            with suppress(OSError):  # An unreadable folder must not end the syncing for good.
+                self.spool.review(level)
 
     async def _deliver(self) -> None:
         failures_left = _FAILURES_AT_CLOSE

@@ -1,11 +1,13 @@
 """Usage figures. They are read from daily summaries only, which outlive the rows."""
 
+import asyncio
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from typing import Final
 
-from sqlalchemy import func, literal, select
+from sqlalchemy import RowMapping, func, literal, select
 
 from gateway.audit import histogram
 from gateway.audit.days import date_of_day, day_of_date
@@ -65,7 +67,10 @@ async def read_usage(
     )
     async with database.reading() as conn:
         stored = {row["day"]: row for row in (await conn.execute(query)).mappings()}
+    return await asyncio.to_thread(_add_up, days, stored)  # Ten years are a lot of histograms.
 
+
+def _add_up(days: range, stored: Mapping[int, RowMapping]) -> Usage:
     summaries = []
     all_outcomes: Counter[str] = Counter()
     all_latencies: histogram.Histogram = Counter()
@@ -78,7 +83,7 @@ async def read_usage(
             all_outcomes.update(outcomes)
             all_latencies.update(latencies)
         summaries.append(_summarize(date_of_day(day), outcomes, latencies))
-    return Usage(summaries, _summarize(first, all_outcomes, all_latencies))
+    return Usage(summaries, _summarize(date_of_day(days[0]), all_outcomes, all_latencies))
 
 
 def _summarize(day: date, outcomes: Counter[str], latencies: histogram.Histogram) -> Summary:

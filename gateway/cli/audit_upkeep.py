@@ -10,7 +10,7 @@ from gateway.cli.managing import as_operator, given
 from gateway.cli.options import ConfigOption, JsonOption
 from gateway.cli.output import note, print_json, safe_text
 from gateway.cli.progress import Progress
-from gateway.core.failures import GatewayError
+from gateway.core.failures import GatewayError, UsageError
 
 if TYPE_CHECKING:
     from gateway.audit.archive.job import Outcome
@@ -124,6 +124,7 @@ def drain(
 
     async def work(context: "Context") -> "tuple[Drained, Path]":
         own = spool_directory(context.config.data_dir)
+        await _refuse_stray_database(context, directory)
         with Progress() as progress:
             drained = await draining.drain(
                 context.stores.database, directory, own, lambda n: progress.show(f"{n:,} rows")
@@ -144,3 +145,18 @@ def drain(
         drained.unreadable.append(f"The database rejected some rows. They are kept in {kept_in}.")
     if drained.unreadable:
         raise GatewayError("\n".join(drained.unreadable))
+
+
+async def _refuse_stray_database(context: "Context", directory: Path) -> None:
+    """With `-c` forgotten, the rows would move to a database that was made a moment ago."""
+    from gateway.stores.database.feed import read_tenants
+
+    config, database = context.config, context.stores.database
+    if config.source or directory.resolve().is_relative_to(config.data_dir.resolve()):
+        return
+    tenants, _ = await read_tenants(database, 0)
+    if not tenants:
+        raise UsageError(
+            f"There is no config file here, so the rows would go to the empty {database.label}. "
+            "Name the gateway's config with -c."
+        )

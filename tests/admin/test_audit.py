@@ -3,6 +3,9 @@
 import gzip
 import hashlib
 import json
+import random
+import select
+import socket
 import time
 from urllib.parse import parse_qs, urlsplit
 
@@ -12,6 +15,7 @@ from gateway.audit.links import LIFETIME_SECONDS, LinkSigner
 from gateway.audit.manifest import list_files
 from tests.audit.trail import Trail, add_to, days_ago, ids_of, requests
 from tests.support.nodes import catch_all
+from tests.support.waiting import wait_until
 from tests.support.wire import fetch
 
 
@@ -182,3 +186,43 @@ def test_a_missing_file_is_a_503_that_only_the_log_explains(node, history):
     assert [answer.status for answer in answers] == [503, 503]
     assert path.name not in answers[1].text
     node.wait_for_log(f"{path.name} is missing")
+
+
+def start_download(node, url):
+    """A connection that has asked for the file, and reads none of it."""
+    client = socket.socket()
+    client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+    client.connect(("127.0.0.1", node.admin_port))
+    client.sendall(f"GET {url.removeprefix(node.admin_url)} HTTP/1.1\r\nHost: a\r\n\r\n".encode())
+    return client
+
+
+def test_stalled_downloads_take_turns_and_hold_up_no_other_tenant(start_node, echo):
+    node, noise = start_node(catch_all(echo.url)), random.Random(1)
+    greedy, modest = node.new_tenant(), node.new_tenant()
+    # The file must be larger than what the kernel buffers for a connection.
+    rows = requests(7500, days_ago(1), tenant=greedy)
+    add_to(node, [row | {"path": noise.randbytes(1000).hex()} for row in rows])
+    add_to(node, requests(1, days_ago(1), tenant=modest))
+    node.cli("audit", "archive", "--before", "now")
+    [large], [small] = (
+        node.manage("GET", f"/tenants/{tenant}/archives")["items"] for tenant in (greedy, modest)
+    )
+
+    stalled = [start_download(node, large["url"]) for _ in range(8)]
+    try:
+        wait_until(lambda: len(select.select(stalled, [], [], 0)[0]) >= 2, "two downloads")
+        assert download(node, small["url"]).status == 200
+        assert len(select.select(stalled, [], [], 0.5)[0]) == 2
+    finally:
+        for client in stalled:
+            client.close()
+    assert hashlib.sha256(download(node, large["url"]).body).hexdigest() == large["sha256"]
+
+    node.stop()
+    node.configure({"timeouts": {"send": "1s"}})
+    node.start()
+    with start_download(node, large["url"]) as one, start_download(node, large["url"]) as two:
+        wait_until(lambda: len(select.select([one, two], [], [], 0)[0]) == 2, "two downloads")
+        assert len(download(node, large["url"]).body) == large["size"]
+    assert "Traceback" not in node.log

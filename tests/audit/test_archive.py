@@ -212,6 +212,17 @@ async def test_another_folder_does_not_pass_for_the_archive(trail, tmp_path):
     await assert_all_archived(trail, ids)
 
 
+async def test_a_run_with_nothing_to_do_does_not_make_a_second_archive(trail):
+    for folder in ("of-another-node", "archive"):
+        trail.configure(archive=folder)
+        await trail.archive()
+    await add_old_rows(trail)
+    await trail.archive()
+    trail.configure(archive="of-another-node")
+    with pytest.raises(ArchiveError, match="not where the earlier files went"):
+        await trail.archive()
+
+
 async def test_files_past_cold_are_removed(trail):
     await add_old_rows(trail, days=(366,))
     kept = await add_old_rows(trail, days=(365,))

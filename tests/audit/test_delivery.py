@@ -12,7 +12,7 @@ from gateway.audit.delivery import Delivery
 from gateway.audit.drain import drain
 from gateway.audit.segments import HEADER, REJECTED, segments_in, writer_folders
 from gateway.audit.usage import read_usage
-from gateway.core.failures import StoreUnavailableError, UsageError
+from gateway.core.failures import GatewayError, StoreUnavailableError, UsageError
 from gateway.stores.database import Database
 from tests.audit.trail import days_ago, reading_of, record, request, requests
 from tests.support.waiting import eventually
@@ -153,13 +153,39 @@ async def test_a_rejected_row_is_set_aside_and_can_be_tried_again(trail):
     assert delivery.lost == {"rejected": 4}
 
     aside = trail.directory / REJECTED
-    assert (await drained(trail)).rows == 0
     assert (await drained(trail, aside)).rejected == 4
+    assert (await drained(trail)).rejected == 4
     await trail.sql(undo)
-    await drained(trail, aside)
+    await drained(trail, trail.config.data_dir)
     assert await trail.ids() == ids
     assert await totals(trail) == [200] * 3
     assert not segments_in(aside)
+
+
+async def test_a_rejected_row_that_cannot_be_set_aside_stays_in_its_segment(trail):
+    undo = await trail.reject_path("/bad")
+    ids, segment = orphan(trail, [*requests(2, path="/bad"), *requests(2, path="/good")])
+    (trail.directory / REJECTED).touch()
+    with pytest.raises(GatewayError, match="cannot be set aside"):
+        await drained(trail)
+    assert segment.exists()
+    await trail.sql(undo)
+    await drained(trail)
+    assert await trail.ids() == sorted(ids)
+
+
+async def test_a_spool_that_was_unreadable_for_a_while_is_looked_after_again(trail, monkeypatch):
+    service = trail.service()
+    await service.start()
+    reviews = []
+
+    def review(level):
+        reviews.append(level)
+        raise PermissionError
+
+    monkeypatch.setattr(service.spool, "review", review)
+    await eventually(lambda: len(reviews) == 2)
+    await service.close(5)
 
 
 async def test_a_fault_of_the_database_sets_nothing_aside(trail, caplog):

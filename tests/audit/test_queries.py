@@ -7,12 +7,15 @@ import random
 from datetime import UTC, datetime
 
 import pytest
+from sqlalchemy import select
 
 from gateway.audit import manifest, queries
 from gateway.audit.archive import files, job
 from gateway.audit.archive.storage import ArchiveError
 from gateway.audit.export import encode
 from gateway.audit.filters import FilterError, RowFilter, parse_status
+from gateway.audit.rows import conditions, in_range
+from gateway.stores.database.audit_tables import audit_rows
 from tests.audit.trail import days_ago, ids_of, request, requests
 
 
@@ -165,3 +168,22 @@ def test_a_bad_filter_is_named(field, filters):
     with pytest.raises(FilterError) as raised:
         RowFilter(**filters)
     assert raised.value.field == field
+
+
+@pytest.mark.parametrize("token_id", [None, "tok_one"])
+async def test_the_latest_429s_are_found_without_reading_the_other_rows(trail, token_id):
+    [limited, *_] = await trail.add([*requests(1, status=429), *requests(3000)])
+    is_sqlite = trail.database.dialect == "sqlite"
+    if not is_sqlite:
+        await trail.sql("ANALYZE audit_rows")
+    assert ids_of(await trail.log.recent_limited("acme", token_id)) == [limited]
+
+    wanted = RowFilter(tenant="acme", token_id=token_id, status=(429, 429))
+    tests = in_range(wanted.ids()), *conditions(wanted, trail.database.dialect)
+    query = select(audit_rows).where(*tests).order_by(audit_rows.c.request_id.desc()).limit(11)
+    async with trail.database.reading() as conn:
+        sql = query.compile(dialect=conn.dialect, compile_kwargs={"literal_binds": True})
+    if is_sqlite:
+        assert "ix_audit_rows_limited" in str(await trail.sql(f"EXPLAIN QUERY PLAN {sql}"))
+    else:
+        assert "Rows Removed" not in str(await trail.sql(f"EXPLAIN ANALYZE {sql}"))

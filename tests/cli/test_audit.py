@@ -3,12 +3,13 @@
 import csv
 import json
 import signal
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.audit.trail import add_to, days_ago, ids_of, request, requests
+from tests.audit.trail import Trail, add_to, days_ago, ids_of, record, request, requests
 from tests.support.nodes import GATEWAY, Node, catch_all
 from tests.support.processes import Server
 
@@ -74,6 +75,16 @@ def test_the_table_shows_what_a_client_sent_as_text(embedded_node):
     table = embedded_node.cli("audit", "list", "--status", "4xx", "--since", "1h").stdout
     _, row = table.splitlines()
     assert row.endswith(r"/\x1b[2J\u202eevil")
+
+
+def test_drain_without_a_config_does_not_empty_a_spool_into_a_new_database(embedded_node, tmp_path):
+    spool = Trail(embedded_node.config_file).spool()
+    record(spool, requests(3))
+    spool.close()
+    command = [*GATEWAY, "audit", "drain", embedded_node.data_dir]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, "with -c" in done.stderr) == (2, True)
+    assert embedded_node.cli_json("audit", "drain", embedded_node.data_dir)["rows"] == 3
 
 
 def test_events_name_the_actor(embedded_node):

@@ -1,5 +1,6 @@
 """A tenant's requests, events, usage, limits and archive files."""
 
+import asyncio
 import logging
 import time
 from collections.abc import Iterator
@@ -27,6 +28,8 @@ from gateway.manage.views import EventView, PageOf
 from gateway.stores.database.feed import read_tenant
 
 log = logging.getLogger(__name__)
+
+_PIECE_BYTES = 64 * 1024
 
 
 def _audit_log(call: Call) -> AuditLog:
@@ -120,7 +123,7 @@ async def list_archives(call: Call) -> PageOf[models.ArchiveView]:
     return PageOf(items=views, next=cursor)
 
 
-async def download_archive(call: Call) -> web.Response:
+async def download_archive(call: Call) -> web.StreamResponse:
     """Download an archive file by its signed link
 
     The file is gzipped JSON lines.
@@ -136,11 +139,25 @@ async def download_archive(call: Call) -> web.Response:
     file = await manifest.get_file(database, call.slug, file_id)
     if file is None:
         raise NotFoundError
-    with _archive_faults_kept_private():
-        data = await _audit_log(call).download(file)
     name = f"{file.tenant}-{file.day}-{file.id}{SUFFIX}"
-    headers = {"Content-Disposition": f'attachment; filename="{name}"'}
-    return web.Response(body=data, content_type="application/gzip", headers=headers)
+    response = web.StreamResponse(headers={"Content-Disposition": f'attachment; filename="{name}"'})
+    response.content_type, response.content_length = "application/gzip", file.size
+    with _archive_faults_kept_private():
+        async with _audit_log(call).download(file) as data:
+            await _send(call, response, data)
+    return response
+
+
+async def _send(call: Call, response: web.StreamResponse, data: bytes) -> None:
+    """A client that stops reading must not keep the file in memory, nor its turn."""
+    try:
+        await response.prepare(call.request)
+        for start in range(0, len(data), _PIECE_BYTES):
+            async with asyncio.timeout(call.config.timeouts.send):
+                await response.write(data[start : start + _PIECE_BYTES])
+    except (TimeoutError, ConnectionError):
+        if call.request.transport is not None:
+            call.request.transport.abort()
 
 
 _READ = Permission.READ_AUDIT

@@ -15,6 +15,7 @@ import orjson
 from sqlalchemy import ColumnElement, delete, insert, text, update
 
 from gateway.audit.archive import files
+from gateway.audit.archive.location import check_location
 from gateway.audit.archive.lock import job_lock
 from gateway.audit.archive.settings import ArchiveSettings
 from gateway.audit.archive.storage import ArchiveError, open_storage
@@ -74,6 +75,7 @@ class ArchiveJob:
         self._storage = open_storage(settings)
         self._on_file = on_file
         self._outcome = Outcome()
+        self._marked = False
 
     async def run(self, before: str | None = None) -> Outcome | None:
         """Archive the rows with ids below `before`, or those past `hot`. None if another job is."""
@@ -82,24 +84,13 @@ class ArchiveJob:
         async with job_lock(self._database) as ours:
             if not ours:
                 return None
-            await self._check_location()
+            self._marked = await check_location(self._database, self._storage)
             await self._discard(audit_files.c.state != STORED)
             await self._archive(IdRange().before(before))
             await self._drop_partitions(min(day_of_id(before), day_at(now)))
             too_old = audit_files.c.day < self._settings.first_kept_day(now)
             self._outcome.expired_files = await self._discard(too_old)
         return self._outcome
-
-    async def _check_location(self) -> None:
-        """An unmounted volume, or one node's own folder, must not pass for the archive."""
-        if await asyncio.to_thread(self._storage.get, files.MARKER_KEY) is not None:
-            return
-        if await fetch_files(self._database, files_that_are(STORED).limit(1)):
-            raise ArchiveError(
-                f"{self._storage.label} lacks {files.MARKER_KEY}, so it is not where the earlier "
-                "files went. Give every node the same archive; if it has moved, copy all of it."
-            )
-        await asyncio.to_thread(self._storage.put, files.MARKER_KEY, files.MARKER)
 
     async def _archive(self, remaining: IdRange) -> None:
         while True:
@@ -133,6 +124,9 @@ class ArchiveJob:
         try:
             await asyncio.to_thread(self._upload, file, data)
             await asyncio.to_thread(self._read_back, file)
+            if not self._marked:  # No sooner, or an idle run would mark each node's own folder.
+                await asyncio.to_thread(self._storage.put, files.MARKER_KEY, files.MARKER)
+                self._marked = True
             await self._replace_rows(file, request_ids)
         except GatewayError:
             with suppress(GatewayError):  # Else the next run does it.

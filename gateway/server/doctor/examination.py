@@ -9,6 +9,7 @@ from gateway.core.scrub import Scrubber
 from gateway.proxy.upstreams import probe
 from gateway.server.doctor.files import (
     check_archive,
+    check_archive_location,
     check_certificates,
     check_data_dir,
     check_spool,
@@ -23,12 +24,16 @@ async def examine(config: Config) -> list[Finding]:
     async with open_stores(
         database=config.database, redis=config.redis, data_dir=config.data_dir
     ) as stores:
-        remote = await asyncio.gather(
+        checks = asyncio.gather(
             check_database(stores.database, config.data_dir),
             check_redis(stores.redis),
             asyncio.to_thread(check_archive, config),
             *(_check_upstream(name, upstream) for name, upstream in config.upstreams.items()),
         )
+        remote = list(await checks)
+        sound = {finding.check for group in remote for finding in group if finding.level == "ok"}
+        if {"schema", "archive"} <= sound:
+            remote.append(await check_archive_location(config, stores.database))
     now = time.time()
     findings = [
         *(finding for group in remote for finding in group),

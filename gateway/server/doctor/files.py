@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from gateway.audit.archive.files import ROOT
+from gateway.audit.archive.location import check_location
 from gateway.audit.archive.settings import ArchiveSettings
 from gateway.audit.archive.storage import open_storage
 from gateway.audit.segments import (
@@ -20,6 +21,7 @@ from gateway.config import Config
 from gateway.core.failures import GatewayError
 from gateway.server.doctor.findings import Finding, error, ok, warning
 from gateway.server.tls import read_identity
+from gateway.stores.database import Database
 
 _MIB = 1 << 20
 _DAY = 86400
@@ -27,13 +29,21 @@ _RENEWAL_DAYS = 14
 _CROWDED = 0.8
 
 
+def _nearest(folder: Path) -> Path:
+    return next(path for path in (folder, *folder.parents) if os.path.exists(path))
+
+
+def _can_write(folder: Path) -> bool:
+    nearest = _nearest(folder)
+    return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
+
+
 def check_data_dir(config: Config) -> Iterator[Finding]:
     folder = config.data_dir
-    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
-    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+    if not _can_write(folder):
         remedy = "Run this as the gateway's user, or set data_dir to a folder of that user's."
         yield error("data_dir", f"{folder} cannot be written to.", remedy)
-    elif (free := shutil.disk_usage(nearest).free) < config.audit.spool_max:
+    elif (free := shutil.disk_usage(_nearest(folder)).free) < config.audit.spool_max:
         message = f"{folder} has {free // _MIB} MiB free, which is less than audit.spool_max."
         yield warning("data_dir", message, "Free some space, or lower audit.spool_max.")
     else:
@@ -46,6 +56,9 @@ def check_archive(config: Config) -> list[Finding]:
         message = "No archive is set, so audit rows never leave the database."
         remedy = "Set audit.archive to s3://bucket/prefix, or to a folder that all nodes share."
         return [warning("archive", message, remedy)]
+    if isinstance(config.audit.archive, Path) and not _can_write(config.audit.archive):
+        remedy = "Run this as the gateway's user, or set audit.archive to a folder of that user's."
+        return [error("archive", f"{config.audit.archive} cannot be written to.", remedy)]
     try:
         storage = open_storage(ArchiveSettings.of(config.audit))
         # Unlike a read, a listing tells a missing bucket from a missing file.
@@ -54,6 +67,15 @@ def check_archive(config: Config) -> list[Finding]:
         remedy = "Rows stay in the database until audit.archive and audit.s3 are right."
         return [error("archive", str(failure), remedy)]
     return [ok("archive", f"{storage.label} {state}.")]
+
+
+async def check_archive_location(config: Config, database: Database) -> list[Finding]:
+    try:
+        await check_location(database, open_storage(ArchiveSettings.of(config.audit)))
+    except GatewayError as failure:
+        remedy = "Mount it or correct audit.archive. Until then, archived rows cannot be read."
+        return [error("archive", str(failure), remedy)]
+    return []
 
 
 def check_spool(config: Config) -> Iterator[Finding]:

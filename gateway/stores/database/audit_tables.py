@@ -13,6 +13,7 @@ from sqlalchemy import (
     Table,
     Text,
     Uuid,
+    text,
 )
 
 from gateway.stores.database.schema import metadata
@@ -20,6 +21,8 @@ from gateway.stores.database.schema import metadata
 # Byte order is the cheapest to compare, and the same on both databases.
 _KEY = Text().with_variant(Text(collation="C"), "postgresql")
 _REQUEST_ID = Text().with_variant(Uuid(as_uuid=False), "postgresql")
+# These have an index, or finding that a tenant had no 429 would read all its rows of the day.
+_LIMITED = text("status = 429")
 
 # An id begins with its row's time, so it serves as sort key, time filter and partition key.
 audit_rows = Table(
@@ -43,6 +46,14 @@ audit_rows = Table(
     Column("correlation_id", Text, nullable=False),
     Index("ix_audit_rows_of_tenant", "tenant", "request_id"),
     Index("ix_audit_rows_of_token", "token_id", "request_id"),
+    Index(
+        "ix_audit_rows_limited",
+        "tenant",
+        "status",  # Or SQLite would find this index no better than the tenant's.
+        "request_id",
+        postgresql_where=_LIMITED,
+        sqlite_where=_LIMITED,
+    ),
     postgresql_partition_by="RANGE (request_id)",
     sqlite_with_rowid=False,
 )

@@ -54,6 +54,14 @@ def upgrade() -> None:
         *_required(sa.Text(), "method path route code reason source_ip user_agent correlation_id"),
         sa.Index("ix_audit_rows_of_tenant", "tenant", "request_id"),
         sa.Index("ix_audit_rows_of_token", "token_id", "request_id"),
+        sa.Index(
+            "ix_audit_rows_limited",
+            "tenant",
+            "status",
+            "request_id",
+            postgresql_where=sa.text("status = 429"),
+            sqlite_where=sa.text("status = 429"),
+        ),
         postgresql_partition_by="RANGE (request_id)",
         sqlite_with_rowid=False,
     )

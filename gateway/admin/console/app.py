@@ -9,13 +9,19 @@ from aiohttp import web
 
 from gateway.admin.console import cookies, entrance, pages, token_dialogs, user_dialogs
 from gateway.admin.console.rendering import WAY_HOME, message, redirect
-from gateway.admin.console.visit import Visit
+from gateway.admin.console.visit import TENANT_HEADER, Visit
 from gateway.config import Config
 from gateway.core import verdicts
 from gateway.core.failures import StoreUnavailableError
 from gateway.manage import sign_in
 from gateway.manage.access import Permission, role_may
-from gateway.manage.errors import ForbiddenError, ManageError, NotFoundError, UnauthenticatedError
+from gateway.manage.errors import (
+    ConflictError,
+    ForbiddenError,
+    ManageError,
+    NotFoundError,
+    UnauthenticatedError,
+)
 from gateway.manage.sign_in_links import LINK_PATH
 from gateway.stores.opening import Stores
 
@@ -130,6 +136,8 @@ async def _admit(place: Place, visit: Visit) -> None:
         if visit.signed_in and visit.signed_in.identity and not visit.part:
             slugs = await sign_in.tenants_of(visit.stores.database, visit.signed_in.identity)
             visit.may_switch = len(slugs) > 1
+    if visit.signed_in and visit.request.headers.get(TENANT_HEADER, visit.slug) != visit.slug:
+        raise ConflictError(f"This browser is now signed in to {visit.slug}. Reload the page.")
     if place.permission is not None:
         if not visit.session.tenant.enabled:
             raise NotFoundError

@@ -10,7 +10,7 @@ from gateway.admin.api.authentication import client_address
 from gateway.admin.console import cookies
 from gateway.admin.console.id_tokens import SignInRefusedError
 from gateway.admin.console.oidc import Attempt, Provider, ProviderError
-from gateway.admin.console.rendering import Onward, dialog, message, redirect
+from gateway.admin.console.rendering import WAY_HOME, Onward, dialog, message, redirect
 from gateway.admin.console.visit import Visit
 from gateway.config.access_settings import Oidc
 from gateway.core import verdicts
@@ -25,6 +25,7 @@ SIGN_IN_PATH = "/console/sign-in"
 START_PATH = "/console/oidc/start"
 CALLBACK_PATH = "/console/oidc/callback"
 
+_START_OVER = Onward("Back to sign-in", SIGN_IN_PATH)
 _FAILURES = Rate(20, 60, 20)
 _ATTEMPT_LIFE = 900
 _VISITOR_LIFE = 86400
@@ -144,15 +145,21 @@ def _enter(visit: Visit, secret: str, life: float) -> web.Response:
 
 async def _dead_link(visit: Visit) -> web.Response:
     text = "A link works once, and only for a short time. Get a new one where you got this one."
-    return await _refuse(visit, "This link no longer works", text)
+    onward, secret = _START_OVER, visit.cookie(cookies.SESSION)
+    if secret and (session := await sign_in.find_session(visit.stores.database, secret)):
+        text = f"A link works once, but you are still signed in to {session.tenant.slug}."
+        onward = WAY_HOME
+    return await _refuse(visit, "This link no longer works", text, onward)
 
 
-async def _refuse(visit: Visit, title: str, text: str) -> web.Response:
+async def _refuse(
+    visit: Visit, title: str, text: str, onward: Onward = _START_OVER
+) -> web.Response:
     """Only failures are counted, so a neighbour's guessing keeps nobody out."""
     bucket = f"sign-in:{client_address(visit.request, visit.config).neighbourhood}"
     outcome, *_, wait = await visit.stores.limiter.take(bucket, _FAILURES)
     if outcome in (verdicts.PASSED, verdicts.UNAVAILABLE):
-        return message(visit, title, text, 403, Onward("Back to sign-in", SIGN_IN_PATH))
+        return message(visit, title, text, 403, onward)
     response = message(visit, "Too many failed sign-ins", "Wait a moment, then try again.", 429)
     response.headers["Retry-After"] = str(wait)
     return response

@@ -39,6 +39,8 @@ async def run_dialog(
     form = Form(visit.request.path, visit.posted if visit.submitted else fields)
     if not visit.submitted:
         return dialog(visit, name, 200, form=form, **values)
+    # It stays the same form however often it is refused, so it never issues a second secret.
+    form.id = form.text("form_id") or form.id
     try:
         return await submit(form)
     except (NotFoundError, UnauthenticatedError):

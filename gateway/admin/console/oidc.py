@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import secrets
 import ssl
 import time
@@ -16,6 +17,8 @@ from gateway.admin.console.id_tokens import SignInRefusedError, identity_in, ver
 from gateway.config.access_settings import Oidc
 from gateway.core.failures import GatewayError
 from gateway.manage.sign_in import Identity
+
+log = logging.getLogger(__name__)
 
 _TIMEOUT = aiohttp.ClientTimeout(total=10)
 _DISCOVERY_LIFE = 300
@@ -81,9 +84,18 @@ class Provider:
         claims = verified_claims(
             str(tokens.get("id_token")), keys, provider["issuer"], attempt.nonce, self.settings
         )
-        if "email" not in claims and _is_endpoint(provider.get("userinfo_endpoint"), provider):
+        # Some providers name the address in the ID token, and vouch for it only in userinfo.
+        told = {"email", "email_verified"} <= claims.keys()
+        if not told and _is_endpoint(provider.get("userinfo_endpoint"), provider):
             bearer = {"Authorization": f"Bearer {tokens.get('access_token')}"}
-            profile = await self._fetch(provider["userinfo_endpoint"], headers=bearer)
+            try:
+                profile = await self._fetch(provider["userinfo_endpoint"], headers=bearer)
+            except ProviderError as error:
+                if "email" not in claims:
+                    raise
+                # A provider that never vouches for addresses still admits users by subject.
+                log.warning("The identity provider did not confirm an address: %s", error)
+                return identity_in(claims)
             if profile.get("sub") != claims["sub"]:
                 raise ProviderError("its userinfo and its ID token name different subjects")
             return identity_in(profile)
@@ -153,7 +165,7 @@ class Provider:
         except ValueError:
             document = None
         if not isinstance(document, dict):
-            raise ProviderError(f"{url} did not answer with a JSON object")
+            raise ProviderError(f"{url} answered {answer.status}, and not with a JSON object")
         if document.get("error") == "invalid_grant":
             raise SignInRefusedError("This sign-in has expired or was already used.")
         if answer.status != 200:

@@ -59,7 +59,9 @@ async def edit(visit: Visit) -> web.Response:
     token = await _token(visit)
 
     async def submit(form: Form) -> web.Response:
-        request = parse(TokenUpdate, _terms(form))
+        # What was left alone must not undo a change that someone made while the form was open.
+        edited = {name: value for name, value in _terms(form).items() if _is_edited(form, name)}
+        request = parse(TokenUpdate, edited)
         changed = await tokens.update_token(visit.context, visit.slug, token.id, request)
         return _done(visit, f"Saved {changed.token.name}.", changed.reached)
 
@@ -69,6 +71,7 @@ async def edit(visit: Visit) -> web.Response:
         "scopes": held,
         "allow_ips": [", ".join(token.rights.allow_ips.texts)],
     }
+    fields |= {f"was_{name}": values for name, values in fields.items()}
     # What it holds is listed even if no longer on offer, or saving would drop it unseen.
     scopes = _scopes_on_offer(visit)
     scopes |= {name: scopes.get(name, "No longer offered") for name in held}
@@ -123,8 +126,12 @@ def _terms(form: Form) -> dict[str, object]:
     return {
         "name": form.text("name").strip(),
         "scopes": form.all("scopes"),
-        "allow_ips": form.text("allow_ips"),
+        "allow_ips": form.text("allow_ips").split(),
     }
+
+
+def _is_edited(form: Form, name: str) -> bool:
+    return sorted(form.all(name)) != sorted(form.all(f"was_{name}"))
 
 
 def _scopes_on_offer(visit: Visit) -> dict[str, str]:
@@ -146,7 +153,7 @@ def _once(visit: Visit, form: Form) -> Context:
 
 def _reveal(visit: Visit, issued: tokens.Issued) -> web.Response:
     """The only answer that holds a secret. No address leads to it, and nothing keeps it."""
-    token, host = issued.token, visit.request.url.host or "localhost"
+    token, host = issued.token, visit.host
     command = first_call(visit.config, visit.session.tenant, token.rights, issued.secret, host)
     delay = None if issued.reached else _DELAYED
     return dialog(visit, "reveal", token=token, secret=issued.secret, command=command, delay=delay)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from urllib.parse import parse_qs
 
 from aiohttp import web
+from yarl import URL
 
 from gateway.admin.console import cookies
 from gateway.config import Config
@@ -16,6 +17,9 @@ from gateway.stores.opening import Stores
 
 PART_HEADER = "X-Console-Part"
 """The page's script names with it the part that it wants, and the answer says what it got."""
+
+TENANT_HEADER = "X-Console-Tenant"
+"""The tenant on the script's page. Another tab may have moved the cookie on to a different one."""
 
 _LARGEST_FORM = 64 * 1024
 
@@ -48,6 +52,14 @@ class Visit:
     @property
     def part(self) -> str | None:
         return self.request.headers.get(PART_HEADER)
+
+    @property
+    def host(self) -> str:
+        """The name by which the reader reached the console."""
+        try:
+            return URL.build(host=self.request.url.host or "").host or "localhost"
+        except ValueError:
+            return "localhost"
 
     @property
     def submitted(self) -> bool:

@@ -1,24 +1,37 @@
-// A real OpenID provider on loopback. Arguments: the oidc-provider folder, a port, the clients.
+// A real OpenID provider on loopback. Arguments: the oidc-provider folder, a port, and JSON with
+// `clients` and, if wanted, `tls` (a PEM file), `onlyPost` and `thinIdTokens`.
 // Its sign-in page is ours, since the built-in one loads fonts from another host.
 
 import { generateKeyPairSync } from "node:crypto";
-import { createServer } from "node:http";
+import { readFileSync } from "node:fs";
+import http from "node:http";
+import https from "node:https";
 import { text } from "node:stream/consumers";
 import { pathToFileURL } from "node:url";
 
-const [folder, port, clients] = process.argv.slice(2);
+const [folder, port, options] = process.argv.slice(2);
+const { clients, tls, onlyPost, thinIdTokens } = JSON.parse(options);
 const { default: Provider } = await import(pathToFileURL(`${folder}/lib/index.js`));
 const { privateKey } = generateKeyPairSync("rsa", { modulusLength: 2048 });
 const profiles = new Map();
 
-const provider = new Provider(`http://127.0.0.1:${port}`, {
-  clients: JSON.parse(clients),
+function claimsOf(sub, use) {
+  if (use === "userinfo" && sub === "without-userinfo") throw new Error("Not for this subject");
+  const profile = profiles.get(sub);
+  return use === "id_token" ? { sub, email: profile.email } : { sub, ...profile };
+}
+
+const provider = new Provider(`${tls ? "https" : "http"}://127.0.0.1:${port}`, {
+  clients,
+  ...(onlyPost && { clientAuthMethods: ["client_secret_post"] }),
+  // A thin ID token has the address, but only userinfo says whether it is verified.
+  conformIdTokenClaims: !thinIdTokens,
   jwks: { keys: [privateKey.export({ format: "jwk" })] },
   cookies: { keys: ["only-for-tests"] },
   pkce: { required: () => true },
   claims: { openid: ["sub", "amr"], email: ["email", "email_verified"] },
   features: { devInteractions: { enabled: false } },
-  findAccount: (_, sub) => ({ accountId: sub, claims: () => ({ sub, ...profiles.get(sub) }) }),
+  findAccount: (_, sub) => ({ accountId: sub, claims: (use) => claimsOf(sub, use) }),
 });
 
 const SIGN_IN_PAGE = `<!doctype html><title>Provider</title><form method="post">
@@ -47,6 +60,15 @@ async function interact(request, response) {
 }
 
 const protocol = provider.callback();
-createServer((request, response) =>
-  (request.url.startsWith("/interaction/") ? interact : protocol)(request, response),
-).listen(port, "127.0.0.1");
+
+function answer(request, response) {
+  // The library would take the secret in either place.
+  if (onlyPost && request.url === "/token" && request.headers.authorization) {
+    return response.writeHead(401).end();
+  }
+  return (request.url.startsWith("/interaction/") ? interact : protocol)(request, response);
+}
+
+const pem = tls && readFileSync(tls);
+const server = pem ? https.createServer({ key: pem, cert: pem }) : http.createServer();
+server.on("request", answer).listen(port, "127.0.0.1");

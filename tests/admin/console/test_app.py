@@ -194,6 +194,12 @@ def test_no_address_breaks_a_page(node, tenant, value):
     assert admin.get(f"/console/link/{value}").status in (403, 429)
 
 
+@pytest.mark.parametrize("host", ["a:b", "[", "a b", "xn--a", ""])
+def test_an_odd_host_header_loses_no_secret(node, tenant, host):
+    admin = Visitor(node).sign_in(tenant)
+    assert secret_in(admin.post(NEW, form_of(admin), Host=host))
+
+
 def test_an_oversized_form_is_refused(node, tenant):
     answer = Visitor(node).sign_in(tenant).submit(NEW, name="x" * 70_000)
     assert (answer.status, "64 KiB" in answer.text) == (422, True)
@@ -212,7 +218,7 @@ def test_headers_and_cookies(node, tenant):
 
 
 def test_on_https_cookies_are_secure_sessions_end_and_a_limit_spares_revoking(start_node, echo):
-    admin = {"public_url": "https://console.example.com", "session": "4s", "rate": "1/day"}
+    admin = {"public_url": "https://console.example.com", "session": "1s", "rate": "1/day"}
     node = start_node(service_config(echo.url) | {"admin": admin})
     tenant, visitor = node.new_tenant(), Visitor(node)
     token, link = node.new_token(tenant), new_link(node, tenant)

@@ -5,34 +5,38 @@ import secrets
 from pathlib import Path
 
 import pytest
+import trustme
 from playwright.sync_api import expect
 from yarl import URL
 
-from tests.admin.console.visitors import Visitor, events_of, part, service_config
+from tests.admin.console.visitors import Visitor, double_click, events_of, part, service_config
 from tests.support.nodes import Node
 from tests.support.ports import free_port
 from tests.support.processes import Server
 from tests.support.programs import npm_package, program
 from tests.support.waiting import wait_until
 
-CLIENT_SECRET = "a secret: with+signs&100% spaces"
+CLIENT = {"client_id": "console", "client_secret": "a secret: with+signs&100% spaces"}
+
+
+def provider_for(node, port, *clients, **options):
+    back = {"redirect_uris": [f"{node.admin_url}/console/oidc/callback"]}
+    options = json.dumps(options | {"clients": [back | client for client in clients]})
+    script = Path(__file__).with_name("provider.mjs")
+    package = npm_package("oidc-provider", "9.16.1")
+    return Server([program("node"), script, package, port, options], port=port)
 
 
 @pytest.fixture(scope="module")
 def node(module_echo):
     port = free_port()
-    issuer = {"issuer": f"http://127.0.0.1:{port}"}
-    oidc = issuer | {"client_id": "console", "client_secret": CLIENT_SECRET}
-    with Node(service_config(module_echo.url) | {"admin": {"oidc": oidc}}) as node:
-        back = {"redirect_uris": [f"{node.admin_url}/console/oidc/callback"]}
-        clients = [
-            back | {"client_id": "console", "client_secret": CLIENT_SECRET},
-            back | {"client_id": "public", "token_endpoint_auth_method": "none"},
-        ]
-        script = Path(__file__).with_name("provider.mjs")
-        package = npm_package("oidc-provider", "9.16.1")
-        with Server([program("node"), script, package, port, json.dumps(clients)], port=port):
-            yield node
+    oidc = CLIENT | {"issuer": f"http://127.0.0.1:{port}"}
+    public = {"client_id": "public", "token_endpoint_auth_method": "none"}
+    with (
+        Node(service_config(module_echo.url) | {"admin": {"oidc": oidc}}) as node,
+        provider_for(node, port, CLIENT, public),
+    ):
+        yield node
 
 
 @pytest.fixture
@@ -143,6 +147,42 @@ def test_a_public_client_that_requires_mfa(new_page, node, address, set_oidc):
     expect(part(page, "page")).to_be_visible()
 
 
+def test_a_provider_with_its_own_ca_that_wants_the_secret_in_the_form(
+    new_page, node, address, set_oidc, tmp_path
+):
+    authority, port, pem = trustme.CA(), free_port(), tmp_path / "provider.pem"
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
+    authority.cert_pem.write_to_path(tmp_path / "own.pem")
+    trustme.CA().cert_pem.write_to_path(tmp_path / "other.pem")
+    client = CLIENT | {"token_endpoint_auth_method": "client_secret_post"}
+    issuer = f"https://127.0.0.1:{port}"
+    with provider_for(node, port, client, tls=str(pem), onlyPost=True):
+        for ca_file in (None, tmp_path / "other.pem"):
+            set_oidc(issuer=issuer, ca_file=ca_file)
+            assert Visitor(node).get("/console/oidc/start").status == 502
+        wait_until(lambda: node.log.count("certificate verify failed") >= 2, "both causes")
+        set_oidc(issuer=issuer, ca_file=tmp_path / "own.pem")
+        page = authenticate(go_to_provider(new_page(ignore_https_errors=True), node), address)
+        expect(part(page, "page")).to_be_visible()
+
+
+def test_userinfo_may_vouch_for_an_address_that_the_id_token_only_names(
+    new_page, node, tenant, address, set_oidc
+):
+    with provider_for(node, port := free_port(), CLIENT, thinIdTokens=True):
+        set_oidc(issuer=f"http://127.0.0.1:{port}")
+        page = authenticate(go_to_provider(new_page(), node), address, verified=False)
+        expect_refusal(page, node, "has not verified your email address")
+        page = authenticate(go_to_provider(new_page(), node), address)
+        expect(part(page, "page")).to_be_visible()
+
+        page = authenticate(go_to_provider(new_page(), node), address, subject="without-userinfo")
+        expect_refusal(page, node, "has not verified your email address")
+        node.manage("POST", f"/tenants/{tenant}/users", {"subject": "without-userinfo"})
+        page = authenticate(go_to_provider(new_page(), node), address, subject="without-userinfo")
+        expect(page.get_by_role("banner")).to_contain_text("without-userinfo Member")
+
+
 def test_a_wrong_client_secret_or_an_absent_provider_is_named_in_the_log(
     new_page, node, address, set_oidc
 ):
@@ -163,7 +203,7 @@ def test_a_user_of_two_tenants_switches_between_those_only(new_page, node, tenan
     form = {"csrf_token": page.locator("[name=csrf_token]").input_value(), "tenant": foreign}
     assert page.request.post(f"{node.admin_url}/console/switch", form=form).status == 404
     page.get_by_role("button", name="Switch tenant").click()
-    page.get_by_role("button", name=other).click()
+    double_click(page.get_by_role("button", name=other))
     expect(page.locator(".tenant")).to_have_text(other)
     expect(part(page, "create-token-cta")).to_be_visible()
 

@@ -212,6 +212,9 @@ def test_a_panel_shows_that_it_is_loading_and_that_it_failed(page):
 def test_a_stalled_audit_log_does_not_hold_up_the_tokens(
     start_node, shared_backend, echo, new_page
 ):
+    def is_log(sent):
+        return sent.headers.get("x-console-part") == "log"
+
     node = start_node(service_config(echo.url), shared_backend)
     token = node.new_token()
     node.get(f"/v1/{token.tenant}/events", token=token)
@@ -222,8 +225,13 @@ def test_a_stalled_audit_log_does_not_hold_up_the_tokens(
         page = enter(new_page(), new_link(node, token.tenant))
         expect(part(page, "revoke-button")).to_be_visible()
         expect(part(page, "audit-log")).to_contain_text("Loading")
+        page.route("**/console", lambda r: r.abort() if is_log(r.request) else r.continue_())
+        page.reload()
+        expect(part(page, "audit-log")).to_contain_text("did not answer")
+        page.unroute("**/console")
     finally:
         complete(holder.close())
+    part(page, "audit-log").get_by_role("button", name="Try again").click()
     expect(part(page, "audit-log")).to_contain_text(f"/v1/{token.tenant}/events")
 
 

@@ -125,8 +125,13 @@ def test_sending_again_after_a_lost_answer_makes_no_second_token(page, node, ten
     page.route("**/tokens/new", lose_the_answer, times=1)
     page.keyboard.press("Enter")
     expect(page.get_by_role("alert")).to_contain_text("did not answer")
-    page.keyboard.press("Enter")
-    expect(page.get_by_role("alert")).to_contain_text("already issued a token")
+    for _ in range(2):
+        with page.expect_response("**/tokens/new") as sent:
+            page.get_by_label("Name", exact=True).press("Enter")
+        assert sent.value.status == 409
+        expect(page.locator("form[aria-busy]")).to_have_count(0)
+        expect(page.get_by_role("alert")).to_contain_text("already issued a token")
+    expect(part(page, "tokens-list")).to_contain_text("Once")
     expect(part(page, "token-reveal")).to_have_count(0)
     assert len(tokens_of(node, tenant)) == 1
 
@@ -187,6 +192,9 @@ def test_both_secrets_work_during_an_overlap(page, node, tenant):
     assert [call(node, tenant, secret)[0] for secret in (old, new)] == [200, 200]
     expect(part(page, "tokens-list")).to_contain_text("Rotated, ends in 1 hour")
     expect(part(page, "rotate-button")).to_have_count(1)
+    page.goto(f"{node.admin_url}/console/tokens/{old.id}")
+    page.get_by_role("link", name=tokens_of(node, tenant)[0]["id"]).click()
+    expect(page.locator(".facts")).to_contain_text(f"Rotated from{old.id}")
 
 
 def test_revoke_all_stays_disabled_until_the_exact_phrase(page, node, tenant):

@@ -52,6 +52,11 @@ def enter(page, link):
     return page
 
 
+def double_click(button):
+    """The second click comes while the answer to the first is under way."""
+    button.evaluate("button => { button.click(); setTimeout(() => button.click(), 10) }")
+
+
 def violations(page):
     """What axe-core finds wrong with the page as it stands."""
     page.evaluate((npm_package("axe-core", "4.14.1") / "axe.min.js").read_text())

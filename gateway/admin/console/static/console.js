@@ -18,9 +18,10 @@ function say(message) {
 
 // Gives the answer's top element. A refusal that has no part to show is thrown as its message.
 async function fetchPart(url, part, options = {}) {
+  const headers = { "X-Console-Part": part, "X-Console-Tenant": document.body.dataset.tenant };
   let response, text;
   try {
-    response = await fetch(url, { ...options, headers: { "X-Console-Part": part } });
+    response = await fetch(url, { ...options, headers });
     text = await response.text();
   } catch (error) {
     throw error.name === "AbortError" ? error : new Error(UNREACHABLE);
@@ -54,8 +55,16 @@ async function loadPanel(panel) {
   } catch (error) {
     if (error.name === "AbortError") return;
     panel.removeAttribute("aria-busy");
-    say(error.message);
+    const placeholder = panel.querySelector("[data-placeholder]");
+    if (placeholder) offerRetry(placeholder, error.message);
+    else say(error.message);
   }
+}
+
+function offerRetry(placeholder, reason) {
+  placeholder.classList.remove("pending");
+  placeholder.querySelector("p").textContent = reason;
+  placeholder.querySelector("button").hidden = false;
 }
 
 function replacePanel(panel, fresh) {
@@ -131,10 +140,11 @@ async function submitDialog(form, dialog) {
     } else {
       dialog.remove();
       showDialog(answer, dialog.dataset.opener);
-      if (answer.querySelector("form")) return;
+      if (answer.querySelector("[aria-invalid=true]")) return;
     }
     loadAllPanels();
   } catch (error) {
+    if (!dialog.open) return say(error.message);
     const notice = form.querySelector("[role=alert]");
     notice.textContent = error.message;
     notice.hidden = false;
@@ -142,6 +152,15 @@ async function submitDialog(form, dialog) {
   } finally {
     form.removeAttribute("aria-busy");
   }
+}
+
+// A second click would drop the answer to the first, and with it the only copy of the new cookie.
+function sendOnce(event) {
+  const form = event.target;
+  if (form.hasAttribute("aria-busy")) return event.preventDefault();
+  form.setAttribute("aria-busy", "true");
+  // No event tells that the reader stopped the page from loading.
+  setTimeout(() => form.removeAttribute("aria-busy"), 10000);
 }
 
 function applyConditions(form) {
@@ -190,7 +209,7 @@ document.addEventListener("click", (event) => {
 
 document.addEventListener("submit", (event) => {
   const form = event.target;
-  if (form.matches("[data-navigates]")) return;
+  if (form.matches("[data-navigates]")) return sendOnce(event);
   const dialog = form.closest("dialog:modal");
   const panel = form.closest("[data-panel]");
   if (dialog || panel) event.preventDefault();

@@ -123,7 +123,7 @@ def _some_scopes(value: object) -> frozenset[str]:
 
 def _allow_list(value: object) -> Networks:
     words = _words(value)
-    if isinstance(value, list | tuple) and value and not words:
+    if not words and value not in ([], ()):
         # Most likely an unset variable in a script, and an empty list would admit everyone.
         raise ValueError("an entry is empty; leave the list empty to admit every address")
     for word in words:

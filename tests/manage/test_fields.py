@@ -46,6 +46,8 @@ def test_a_token_lasts_through_the_day_that_is_named(typed):
         ("allow_ips", ["10.0.0.5/24"], "10.0.0.5 for the one address, or 10.0.0.0/24"),
         ("allow_ips", ["example.com"], "'example.com': not an IP address"),
         ("allow_ips", [""], "empty"),
+        ("allow_ips", "", "empty"),
+        ("allow_ips", " , ", "empty"),
         ("allow_ips", [SECRET], "not an IP address"),
         ("allow_ips", ["10.0.0.1"] * 501, "at most 500"),
         ("allow_ips", None, "cannot be null"),

@@ -51,8 +51,7 @@ def archive(
         before: fields.PastTime | None = None
 
     async def work(context: "Context") -> "Outcome":
-        written = "0s" if before and before.strip().lower() == "now" else before
-        seconds = fields.parse(Options, given(before=written)).before
+        seconds = fields.parse(Options, given(before=before)).before
         stop = None if seconds is None else first_id_from(moment(seconds))
         with Progress() as progress:
 

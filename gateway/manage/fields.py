@@ -173,6 +173,8 @@ def _moment(value: object, direction: int, end_of_day: bool = False) -> float:
             raise ValueError("this is not a time in Unix seconds")
         value = str(value)
     text = _string(value).strip()
+    if text.lower() == "now":
+        return round(time.time(), 3)
     if span := _SPAN.fullmatch(text):
         return round(time.time() + direction * _duration(span[1]), 3)
     try:

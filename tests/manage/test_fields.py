@@ -6,7 +6,7 @@ from gateway.core.dates import format_time
 from gateway.core.tokens import new_token
 from gateway.manage.errors import InvalidError
 from gateway.manage.fields import parse
-from gateway.manage.models import TenantCreate, TokenCreate
+from gateway.manage.models import EventQuery, TenantCreate, TokenCreate
 
 SECRET = new_token("gw", "acme")
 
@@ -33,6 +33,11 @@ def test_addresses_are_read_as_people_type_them(typed, meant):
 @pytest.mark.parametrize("typed", ["90d", "90 days", "in 90 days", "+90D", "2160h"])
 def test_an_expiry_may_be_a_duration(typed):
     assert token(expires_at=typed).expires_at == pytest.approx(time.time() + 90 * 86400, abs=60)
+
+
+@pytest.mark.parametrize("typed", ["now", " Now "])
+def test_a_time_may_be_now(typed):
+    assert parse(EventQuery, {"until": typed}).until == pytest.approx(time.time(), abs=60)
 
 
 @pytest.mark.parametrize("typed", ["2099-01-31", "31 Jan 2099", 4073587199, 4073587199000])

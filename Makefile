@@ -2,14 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint format programs bench bench-audit soak clean
+.PHONY: run test lint format programs bytecode bench bench-audit soak clean
 
 ## Start a demo gateway with a sample upstream, tenant and token.
 run: $(VENV)/installed
 	@$(BIN)/gateway demo
 
 ## Run every check. Pass options to pytest with ARGS, as in ARGS="tests/core -x".
-test: lint programs
+test: lint programs bytecode
 	$(BIN)/pytest $(ARGS)
 
 lint: $(VENV)/installed-for-tests
@@ -26,16 +26,20 @@ format: $(VENV)/installed-for-tests
 programs: $(VENV)/installed-for-tests
 	$(BIN)/python -m tests.support.programs
 
+# As in an installed package. Where Python may not write it, each start would compile the source.
+bytecode: $(VENV)/installed-for-tests
+	@$(BIN)/python -m compileall -q gateway
+
 ## Measure speed and memory. ARGS="--list" names the scenarios.
-bench: $(VENV)/installed-for-tests
+bench: bytecode
 	$(BIN)/python -m tests.bench $(ARGS)
 
 ## The audit log at 1,000,000 and 10,000,000 rows. Needs about 6 GB of disk.
-bench-audit: $(VENV)/installed-for-tests
+bench-audit: bytecode
 	$(BIN)/python -m tests.bench audit-row audit $(ARGS)
 
 ## The long fault run.
-soak: $(VENV)/installed-for-tests
+soak: bytecode
 	$(BIN)/python -m tests.faults.soak $(ARGS)
 
 clean:

@@ -17,6 +17,8 @@ class Channel(asyncio.Protocol):
         self.write_paused = False
         self.read_paused = False
         self.gone = False
+        self.held = b""
+        """What waits in the `Outbox`."""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast("asyncio.Transport", transport)
@@ -24,6 +26,11 @@ class Channel(asyncio.Protocol):
     def write(self, data: bytes) -> None:
         if not self.gone:
             self.transport.write(data)
+
+    def write_held(self) -> None:
+        if held := self.held:
+            self.held = b""
+            self.write(held)
 
     def abort(self) -> None:
         """Close now, dropping whatever has not been sent."""

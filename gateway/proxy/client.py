@@ -14,6 +14,7 @@ from gateway.core.addresses import NO_NETWORKS, UNKNOWN_ADDRESS, Networks, parse
 from gateway.core.errors import Code, Refusal
 from gateway.proxy.call import Call
 from gateway.proxy.channel import Channel
+from gateway.proxy.outbox import Outbox
 from gateway.proxy.request_head import HeadReader, hopeless
 
 _BLANK_LINE = b"\r\n\r\n"
@@ -46,6 +47,7 @@ class Clients:
 
     handle: "Callable[[ClientConnection, Call], Awaitable[None]]"
     connections: "set[ClientConnection]" = field(default_factory=set)
+    outbox: Outbox = field(default_factory=Outbox)
     trusted_proxies: Networks = NO_NETWORKS
     max_connections: float = inf
     header_timeout: float = inf
@@ -58,6 +60,7 @@ class ClientConnection(Channel):
     def __init__(self, clients: Clients) -> None:
         super().__init__()
         self._clients = clients
+        self.outbox = clients.outbox
         self._reader = HeadReader()
         self._inbox = bytearray()
         self._scanned = 0
@@ -102,6 +105,7 @@ class ClientConnection(Channel):
 
     def eof_received(self) -> None:
         self._closing = True
+        self.write_held()
         if self.exchange is not None:
             self.exchange.client_left()
 
@@ -221,8 +225,10 @@ class ClientConnection(Channel):
         return b"Connection: close\r\n"
 
     def finish(self, call: Call, last_bytes: bytes) -> None:
-        if not self.gone:
-            self.transport.write(last_bytes)
+        if call.keep_alive and not self._inbox and not self._closing:
+            self.outbox.send(self, last_bytes)
+            return
+        self.write(last_bytes)
         if not call.keep_alive:
             if self._resets_on_close:
                 self.reset_on_close(False)
@@ -246,6 +252,7 @@ class ClientConnection(Channel):
     def close(self) -> None:
         """Close once all that was written has left."""
         self._closing, self._sink = True, None
+        self.write_held()
         self._wake(None)
         if self.gone:
             return

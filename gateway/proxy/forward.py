@@ -62,7 +62,10 @@ async def forward(
 
         head = upstream_head(call, routing, upstream, server)
         relay = Relay(call, routing.match.route, client, upload, server, connection, timeouts)
-        connection.write(head + first_bytes)
+        if upload is None or upload.complete:
+            client.outbox.send(connection, head + first_bytes)
+        else:
+            connection.write(head + first_bytes)
         if upload is not None:
             upload.start(connection)
         outcome = await relay.outcome

@@ -52,10 +52,8 @@ class Proxy:
         return ClientConnection(self._clients)
 
     async def _handle(self, client: ClientConnection, call: Call) -> None:
-        upstreams, timeouts = (
-            self._upstreams,
-            self._timeouts,
-        )  # A reload may replace them meanwhile.
+        # A reload may replace these meanwhile.
+        upstreams, timeouts = self._upstreams, self._timeouts
         outcome: Outcome
         try:
             refusal = call.malformed or (

@@ -28,10 +28,12 @@ class UpstreamConnection(Channel):
         """Whatever must happen between connecting and the first request. Raises `OSError`."""
 
     def data_received(self, data: bytes) -> None:
-        if self.holder is not None:
+        if self.holder is not None and not self.held:
             self.holder.from_upstream(data)
         else:
-            self.discard()  # Bytes that answer nothing leave its state in doubt.
+            # Bytes that answer nothing leave its state in doubt.
+            self._closed(cleanly=False)
+            self.abort()
 
     def eof_received(self) -> None:
         self._closed(cleanly=True)

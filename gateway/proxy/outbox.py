@@ -1,0 +1,38 @@
+"""Sends the messages of one turn of the loop back to back, once the turn's other work is done.
+
+A write drives the interpreter out of the CPU's caches and may wake another core. Writes that come
+in a row pay for that once.
+"""
+
+import asyncio
+import logging
+
+from gateway.proxy.channel import Channel
+
+log = logging.getLogger(__name__)
+
+
+class Outbox:
+    def __init__(self) -> None:
+        self._call_soon = asyncio.get_running_loop().call_soon
+        self._waiting: list[Channel] | None = None
+
+    def send(self, channel: Channel, message: bytes) -> None:
+        """For the end of a message: `channel` must write nothing else in this turn."""
+        if self._waiting is None:
+            # The first leaves at once, so that a lone request waits for nothing.
+            self._waiting = []
+            self._call_soon(self._flush, self._waiting)
+            channel.write(message)
+        else:
+            channel.held = message
+            self._waiting.append(channel)
+
+    def _flush(self, waiting: list[Channel]) -> None:
+        self._waiting = None
+        for channel in waiting:
+            try:
+                channel.write_held()
+            except Exception:
+                log.exception("A message could not be sent, and its connection is closed")
+                channel.abort()

@@ -1,0 +1,85 @@
+"""Messages that are held to the end of a turn. Pausing the gateway puts many in one turn."""
+
+import asyncio
+import contextlib
+import socket
+
+import pytest
+import uvloop
+
+from gateway.proxy.channel import Channel
+from gateway.proxy.outbox import Outbox
+from gateway.proxy.upstream_connection import UpstreamConnection
+from tests.support.wire import answer_bytes
+
+
+@pytest.fixture
+def clients(rig):
+    with contextlib.ExitStack() as stack:
+        opened = [stack.enter_context(rig.node.connect()) for _ in range(20)]
+        assert all(client.get("/x").status == 401 for client in opened)
+        yield opened
+
+
+@contextlib.contextmanager
+def paused(node):
+    node.freeze()
+    try:
+        yield
+    finally:
+        node.thaw()
+
+
+def test_each_of_a_burst_gets_its_own_answer(rig, clients):
+    def repeat(wire, request):
+        wire.send(answer_bytes(request.target.encode() + wire.read_body(request).body))
+
+    rig.service.handler = repeat
+    for method, body in (("GET", None), ("GET", None), ("POST", "-body")):
+        with paused(rig.node):
+            for number, client in enumerate(clients):
+                client.send_request(method, f"/{number}", token=rig.token, body=body)
+        texts = [client.read_answer().text for client in clients]
+        assert texts == [f"/{number}{body or ''}" for number in range(len(clients))]
+
+
+def test_a_client_that_has_stopped_sending_gets_its_held_answer(rig, clients):
+    with paused(rig.node):
+        for client in clients:
+            client.send_request("GET", "/x")
+            client.socket.shutdown(socket.SHUT_WR)
+    assert [client.read_answer().status for client in clients] == [401] * len(clients)
+
+
+def test_a_held_answer_is_not_overtaken_by_the_next(rig, clients):
+    with paused(rig.node):
+        for client in clients:
+            client.send("GET /x HTTP/1.1\r\nHost: a\r\n\r\n" + "not http\r\n\r\n")
+    for client in clients:
+        assert [client.read_answer().status for _ in range(2)] == [401, 400]
+
+
+def test_bytes_that_come_before_a_held_request_has_left_are_not_its_answer():
+    heard = []
+
+    class Holder:
+        from_upstream = upstream_closed = staticmethod(lambda *what, **_: heard.append(what))
+
+    async def run(ours, other):
+        loop = asyncio.get_running_loop()
+        _, first = await loop.create_connection(Channel, sock=other)
+        connection = UpstreamConnection("", lambda _: None)
+        await loop.create_connection(lambda: connection, sock=ours)
+        connection.holder = Holder()
+        outbox = Outbox()
+        outbox.send(first, b"leaves at once")
+        outbox.send(connection, b"GET / HTTP/1.1\r\n\r\n")
+        connection.data_received(answer_bytes(b"planted"))
+        await asyncio.sleep(0)
+        first.abort()
+
+    (ours, upstream), (other, elsewhere) = socket.socketpair(), socket.socketpair()
+    with upstream, elsewhere:
+        uvloop.run(run(ours, other))
+        assert (heard, upstream.recv(100)) == ([(False,)], b"")
+        assert elsewhere.recv(100) == b"leaves at once"

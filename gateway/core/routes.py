@@ -22,6 +22,8 @@ __all__ = ["Match", "Route", "RouteTable", "Routing"]
 _MAX_OVERRIDES = 8
 _LONGEST_HOST_REMEMBERED = 260
 _HOSTS_REMEMBERED = 4096
+_LONGEST_PATH_REMEMBERED = 128
+_PATHS_REMEMBERED = 2048
 
 _NO_ROUTE = Refusal(Code.NOT_FOUND, "no_route")
 _METHOD_NOT_ROUTED = Refusal(Code.NOT_FOUND, "method_not_routed")
@@ -89,6 +91,7 @@ class RouteTable:
                 self._hosts.add(host, sites[host.shape])
             sites[host.shape].paths.add(peers[0].path, Endpoint(peers))
         self._known_hosts: dict[str, _Sites] = {}
+        self._known_paths: dict[tuple[str, str, str], Routing] = {}
 
     def resolve(
         self,
@@ -98,11 +101,21 @@ class RouteTable:
         overrides: tuple[str, ...] = (),
         upgrade: bool = False,
     ) -> Routing | Refusal:
-        """`host` is the raw header, and `path` the raw target without its query."""
+        """`host` is the raw header, and `path` the raw target without its query.
+
+        Requests may share the result, so it must not be changed.
+        """
+        is_plain, key = not (overrides or upgrade), (method, host, path)
+        if is_plain and (routing := self._known_paths.get(key)):
+            return routing
         sites, labels = self._known_hosts.get(host) or self._find_sites(host)
-        if sites and not overrides and not upgrade and method.isupper() and has_one_reading(path):
+        if sites and is_plain and method.isupper() and has_one_reading(path):
             routing = _resolve_plainly(method, sites, labels, path)
             if routing is not None:
+                if len(path) <= _LONGEST_PATH_REMEMBERED and host in self._known_hosts:
+                    if len(self._known_paths) >= _PATHS_REMEMBERED:
+                        self._known_paths.clear()
+                    self._known_paths[key] = routing
                 return routing
         return self._resolve_fully(method, (sites, labels), path, overrides, upgrade)
 

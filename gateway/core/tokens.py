@@ -18,6 +18,8 @@ _SHOWN_RANDOM_LENGTH = 4
 
 # Any prefix is accepted, so tokens outlive a change of `auth.prefix`.
 _WHOLE = re.compile(rf"[a-z0-9]+_({SLUG_PATTERN})_[0-9A-Za-z]{{43}}_[0-9a-f]{{8}}".encode())
+bearer_of_ours = re.compile(b"Bearer (%b)" % _WHOLE.pattern).fullmatch
+"""Matches the usual `Authorization` value. Its first group is the token."""
 # Starts at a literal and has a fixed width, so a search takes linear time on any text.
 _SECRET_PART = re.compile(r"(?:_|%5[Ff])[0-9A-Za-z]{43}(?:(?:_|%5[Ff])[0-9a-f]{8}|(?=_))")
 _EMBEDDED = re.compile(rb"_(?<=[a-z0-9-]_)[0-9A-Za-z]{43}_[0-9a-f]{8}")

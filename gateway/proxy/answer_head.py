@@ -10,15 +10,18 @@ from gateway.proxy.request_headers import listed_names
 
 MAX_ANSWER_HEAD = 256 * 1024
 
-_TAKEN_NAMES = (
-    rb"con(?:nection|tent-length)|keep-alive|proxy-(?:authenticate|connection)|te|"
-    rb"transfer-encoding|upgrade|x-request-id"
-)
-_split_at_taken = re.compile(rb"\r\n(?i:(%b)):([^\r\n]*)" % _TAKEN_NAMES).split
-_is_taken = re.compile(_TAKEN_NAMES, re.IGNORECASE).fullmatch
+_FRAMING_NAMES = rb"con(?:nection|tent-length)|transfer-encoding|upgrade"
+_DROPPED_NAMES = rb"keep-alive|proxy-(?:authenticate|connection)|te|x-request-id"
+# Three parts for each header that is taken out: what came before it, a well-formed length, and
+# any other line that bears on the framing.
+_split_at_taken = re.compile(
+    rb"\r\n(?i:content-length:[ \t]*([0-9]{1,18})[ \t]*(?![^\r\n])"
+    rb"|((?:%b):[^\r\n]*)|(?:%b):[^\r\n]*)" % (_FRAMING_NAMES, _DROPPED_NAMES)
+).split
+_is_taken = re.compile(b"%b|%b" % (_FRAMING_NAMES, _DROPPED_NAMES), re.IGNORECASE).fullmatch
 _STATUS_LINE = re.compile(rb"HTTP/1\.([01]) (([1-9][0-9][0-9])(?: [\t -~\x80-\xff]{0,1024})?)")
 _EVENT_STREAM = re.compile(rb"\r\ncontent-type:[ \t]*text/event-stream", re.IGNORECASE)
-_LONGEST_LENGTH = 18
+_LONGEST_REMEMBERED_HEAD = 4096
 
 
 class _SyntaxCheck:
@@ -38,13 +41,39 @@ class _SyntaxCheck:
 _check_syntax = _SyntaxCheck().check
 
 
-@lru_cache(maxsize=128)
-def _read_status_line(line: bytes) -> tuple[bool, int, bytes]:
-    """Whether it is HTTP/1.1, its status, and its text from the status on."""
-    parts = _STATUS_LINE.fullmatch(line)
+def _read_outline(
+    status_line: bytes, lengths: int, *framing_lines: bytes | None
+) -> tuple[int, bytes, bool, bool, bytes, bytes]:
+    """The fields of an `AnswerHead` that few answers differ in, and a pattern of names to drop."""
+    parts = _STATUS_LINE.fullmatch(status_line)
     if parts is None:
         raise FramingError("bad status line")
-    return parts[1] == b"1", int(parts[3]), parts[2]
+    is_http11, chunked, upgrade, connection = parts[1] == b"1", False, b"", b""
+    for line in filter(None, framing_lines):
+        name, _, value = line.lower().partition(b":")
+        value = value.strip(b" \t")
+        if name == b"content-length":
+            raise FramingError("bad Content-Length")
+        if name == b"transfer-encoding":
+            if chunked or not is_http11 or value != b"chunked":
+                raise FramingError("bad Transfer-Encoding")
+            chunked = True
+        elif name == b"connection":
+            connection += b"," + value
+        else:
+            upgrade = value
+    if lengths > 1:
+        raise FramingError("bad Content-Length")
+    if chunked and lengths:
+        raise FramingError("both Content-Length and Transfer-Encoding")
+    names = listed_names(connection)
+    keep_alive = b"close" not in names and (is_http11 or b"keep-alive" in names)
+    hop_by_hop = sorted(names - {b"keep-alive", b"close", b"upgrade", b""})
+    dropped = b"|".join(map(re.escape, hop_by_hop))
+    return int(parts[3]), parts[2], keep_alive, chunked, upgrade, dropped
+
+
+_recall_outline = lru_cache(maxsize=256)(_read_outline)
 
 
 def is_answer_trailer(name: bytes) -> bool:
@@ -63,42 +92,18 @@ class AnswerHead:
     def __init__(self, head: bytes) -> None:
         """`head` comes without its last line break and the blank line."""
         status_line = head.partition(b"\r\n")[0]
-        is_http11, self.status, self.status_text = _read_status_line(status_line)
-        self.keep_alive = is_http11
-        self.length: int | None = None
-        self.chunked = False
-        self.upgrade = b""
-
-        parts = _split_at_taken(head[len(status_line) :])
-        self.lines = b"".join(parts[::3])
+        parts = _split_at_taken(head.removeprefix(status_line))
+        lengths = [*filter(None, parts[1::3])]
+        outline = _recall_outline if len(head) <= _LONGEST_REMEMBERED_HEAD else _read_outline
+        self.status, self.status_text, self.keep_alive, self.chunked, self.upgrade, dropped = (
+            outline(status_line, len(lengths), *parts[2::3])
+        )
+        self.length = int(lengths[0]) if lengths else None
+        self.lines = lines = b"".join(parts[::3])
         """The end-to-end headers but `Content-Length`, each after its line break."""
-        _check_syntax(self.lines)
-        connection = b""
-        for index in range(1, len(parts), 3):
-            name, value = parts[index].lower(), parts[index + 1].strip(b" \t")
-            if name == b"content-length":
-                if self.length is not None or not value.isdigit() or len(value) > _LONGEST_LENGTH:
-                    raise FramingError("bad Content-Length")
-                self.length = int(value)
-            elif name == b"connection":
-                connection += b"," + value
-            elif name == b"transfer-encoding":
-                if self.chunked or not is_http11 or value.lower() != b"chunked":
-                    raise FramingError("bad Transfer-Encoding")
-                self.chunked = True
-            elif name == b"upgrade":
-                self.upgrade = value.lower()
-        if self.chunked and self.length is not None:
-            raise FramingError("both Content-Length and Transfer-Encoding")
-        if connection == b",keep-alive":
-            self.keep_alive = True
-        elif connection:
-            self._read_connection(listed_names(connection))
-
-    def _read_connection(self, names: frozenset[bytes]) -> None:
-        self.keep_alive = b"close" not in names and (self.keep_alive or b"keep-alive" in names)
-        if others := names - {b"keep-alive", b"close", b"upgrade", b""}:
-            self.lines = drop_headers(self.lines, b"|".join(map(re.escape, sorted(others))))
+        _check_syntax(lines)
+        if dropped:
+            self.lines = drop_headers(lines, dropped)
 
     @property
     def is_event_stream(self) -> bool:

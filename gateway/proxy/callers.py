@@ -11,7 +11,7 @@ from gateway.core.errors import Code, Refusal
 from gateway.core.queries import TOKEN_IN_QUERY, TokenSpotter, take_query_token
 from gateway.core.records import Grant
 from gateway.core.routes import Routing
-from gateway.core.tokens import digest_of, has_token_shape, tenant_of
+from gateway.core.tokens import bearer_of_ours, digest_of, has_token_shape, tenant_of
 from gateway.proxy.call import Call
 from gateway.stores.directory import Directory
 
@@ -76,9 +76,13 @@ class Callers:
     def identify(self, call: Call) -> Grant | Refusal | None:
         """Read the credential. None leaves it to `find`, as all but our own cached tokens do."""
         noted = call.noted
-        found = sort_credentials(
-            noted.get("authorization", b""), noted.get("x-api-key", b""), self._legacy
-        )
+        authorization = noted.get("authorization", b"")
+        ours = bearer_of_ours(authorization)
+        if ours and "x-api-key" not in noted and not call.token_from_query:
+            call.token = token = ours[1]
+            call.digest = digest = digest_of(token)
+            return self._directory.known(digest)
+        found = sort_credentials(authorization, noted.get("x-api-key", b""), self._legacy)
         if isinstance(found, Refusal):
             return found
         token, call.upstream_credentials = found

@@ -101,14 +101,18 @@ class Relay:
         if self._upload is not None:
             self._upload.stop_asking()
         framing = b"" if length is None else b"Content-Length: %d\r\n" % length
-        body: Body
         if call.method == "HEAD" or head.status == 304:
-            body = SizedBody(0)
+            length = 0
         elif head.status == 204:
-            body = SizedBody(0)
             if length or head.chunked:
                 framing, head.keep_alive = b"", False  # A body may follow, though none may.
-        elif length is not None:
+            length = 0
+        if length == len(data):
+            call.status, call.bytes_out = head.status, len(data)
+            self._finish(self._client_head(head, framing, None, data), head.keep_alive)
+            return
+        body: Body
+        if length is not None:
             body = SizedBody(length)
         else:
             body = ChunkedBody(is_answer_trailer) if head.chunked else SizedBody()
@@ -119,17 +123,19 @@ class Relay:
                 call.keep_alive = False
                 self._client.reset_on_close(True)
         self._body = body
-        opening = self._client_head(head, framing, self._client.connection_line(call))
-        self._pass_on(opening, body, data)
+        self._pass_on(self._client_head(head, framing), body, data)
 
-    def _client_head(self, head: AnswerHead, framing: bytes, connection_line: bytes) -> bytes:
+    def _client_head(
+        self, head: AnswerHead, framing: bytes, connection: bytes | None = None, body: bytes = b""
+    ) -> bytes:
         call, route = self.call, self._route
-        return b"HTTP/1.1 %b%b\r\n%b%b%b\r\n" % (
+        return b"HTTP/1.1 %b%b\r\n%b%b%b\r\n%b" % (
             head.status_text,
             without_own_headers(head.lines, call, route),
             framing,
             own_lines(call, route),
-            connection_line,
+            connection or self._client.connection_line(call),
+            body,
         )
 
     def _pass_on(self, opening: bytes, body: Body, data: bytes) -> None:
@@ -139,16 +145,17 @@ class Relay:
         call.status = head.status
         call.bytes_out += len(content)
         outgoing = opening + (as_chunks(content, body) if self._sends_chunks else content)
-        if not body.complete:
-            self._client.write(outgoing)
-            return
-        connection = self._connection
-        sent_all = self._upload is None or self._upload.has_left()
-        if head.keep_alive and sent_all and not surplus and not self._ends_with_close:
-            self._server.release(connection, monotonic())
+        if body.complete:
+            self._finish(outgoing, head.keep_alive and not surplus)
         else:
-            connection.discard()
-        self._end(outgoing)
+            self._client.write(outgoing)
+
+    def _finish(self, last_bytes: bytes, reusable: bool) -> None:
+        if reusable and (self._upload is None or self._upload.has_left()):
+            self._server.release(self._connection, monotonic())
+        else:
+            self._connection.discard()
+        self._end(last_bytes)
 
     def _switch(self, head: AnswerHead, data: bytes) -> None:
         call = self.call

@@ -6,7 +6,7 @@ from statistics import median
 
 from tests.bench.load import Load
 from tests.bench.others import LARGE_PATH, Caddy, Traefik
-from tests.bench.rig import Rig, cpu_ratios, median_of
+from tests.bench.rig import MANY_PATHS, Rig, calls_of, cpu_ratios, median_of
 from tests.bench.scenarios import scenario
 from tests.support.installing import TOOLS
 from tests.support.programs import program
@@ -31,6 +31,13 @@ def main_job(run):
     """A 1 KiB answer on 64 connections, with 1,000 tokens of 50 tenants."""
     with Rig() as rig:
         compare_with_peer(run, rig, rig.gateway(), target=1.25, rounds=2 * run.rounds + 1)
+
+
+@scenario("new-paths")
+def new_paths(run):
+    """The main scenario with paths whose route the worker does not remember."""
+    with Rig() as rig:
+        compare_with_peer(run, rig, rig.gateway(), calls=calls_of(rig.tokens, paths=MANY_PATHS))
 
 
 @scenario("post")

@@ -1,12 +1,16 @@
 """What unwanted requests cost."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from statistics import median
 
 from tests.bench.load import Load
 from tests.bench.rig import Rig, calls_of, cpu_ratios, median_of, new_tokens
 from tests.bench.scenarios import scenario
-from tests.support.waiting import wait_until
+
+_FLOOD_SHARE = 0.3
+_FASTEST_PACE = 4000  # What the pacing client sustains beside wrk.
 
 
 @scenario("refusals")
@@ -55,33 +59,39 @@ def flood(run):
             sql = "SELECT coalesce(sum(calls), 0) FROM pg_stat_statements WHERE query ~ $1"
             return int(rig.ask(node, sql, r"\mFROM tokens\M")[0][0])
 
-        good_alone = rig.turn(node, good, run.seconds)
+        good_cost = rig.turn(node, good, run.seconds).cpu
         before = token_queries()
         assert before, "the look-ups of the good tokens were not counted"
         forged_alone = rig.turn(node, forged, run.seconds)
         queries = token_queries() - before
 
-        def blocked():
-            return node.metric("gateway_requests_total", code="TOO_MANY_FAILURES")
-
-        blocked_earlier = blocked() + forged.connections  # Those still waiting from the last turn.
-        flooding = threads.submit(forged.run, node, run.seconds + 2)
-        wait_until(lambda: flooding.done() or blocked() > blocked_earlier, interval=0.2)
-        assert not flooding.done(), f"the flood ended before it was under way: {flooding.result()}"
-        good_beside = good.check(good.run(node, run.seconds))
-        forged_beside = forged.check(flooding.result())
+        # Flat out, a flood takes the whole core and leaves no share to compare with.
+        pace = min(_FLOOD_SHARE * 1e6 / forged_alone.own, _FASTEST_PACE)
+        alone, beside = [], []
+        for _ in range(run.rounds):
+            alone.append(good.check(good.run(node, run.seconds)))
+            unseen = calls_of(new_tokens(int(pace * (run.seconds + 2))))
+            paced = replace(forged, calls=unseen, connections=900, pace=pace)
+            flooding = threads.submit(paced.run, node, run.seconds + 2)
+            time.sleep(1)
+            beside.append(good.check(good.run(node, run.seconds)))
+            kept_pace = paced.check(flooding.result()).per_second
+            assert kept_pace > 0.8 * pace, f"the flood ran at {kept_pace:.0f} of {pace:.0f}"
 
     run.report("forged alone: requests a second", forged_alone.totals.per_second)
-    run.report("forged alone: CPU with Redis", forged_alone.cpu, "µs", at_most=good_alone.cpu)
+    run.report("forged alone: CPU with Redis", forged_alone.cpu, "µs", at_most=good_cost)
     run.report("forged alone: PostgreSQL CPU, audit included", forged_alone.postgres, "µs")
     run.report("forged alone: token queries a second", queries / forged_alone.totals.seconds)
     per_hundred = 100 * queries / forged_alone.totals.answers
     run.report("forged alone: token queries for 100 requests", per_hundred, at_most=10)
-    run.report("good alone: requests a second", good_alone.totals.per_second)
-    run.report("good alone: p99", good_alone.totals.p99_ms, "ms")
-    run.report("together: forged requests a second", forged_beside.per_second)
-    run.report("together: good p99", good_beside.p99_ms, "ms")
+    share = pace * forged_alone.own / 1e6
+    run.report("together: forged requests a second", pace)
+    run.report("together: the flood's share of the core", share)
+    for name, runs in {"alone": alone, "beside the flood": beside}.items():
+        run.report(f"good {name}: requests a second", median(each.per_second for each in runs))
+        run.report(f"good {name}: p99", median(each.p99_ms for each in runs), "ms")
+    kept = median(b.per_second / a.per_second for a, b in zip(alone, beside, strict=True))
     # What the flood leaves of the core, less a tenth for noise.
-    flood_share = forged_beside.per_second * forged_alone.own / 1e6
-    fair = 0.9 * (1 - flood_share) * good_alone.totals.per_second
-    run.report("together: good requests a second", good_beside.per_second, at_least=fair)
+    run.report(
+        "together: share of their rate that good tokens keep", kept, at_least=0.9 * (1 - share)
+    )

@@ -3,7 +3,7 @@
 from statistics import median
 
 from tests.bench.load import Load
-from tests.bench.rig import Rig, calls_of, cpu_ratios, median_of, new_tokens
+from tests.bench.rig import MANY_PATHS, Rig, calls_of, cpu_ratios, median_of, new_tokens
 from tests.bench.scenarios import scenario
 from tests.bench.usage import MB, largest_resident_bytes
 
@@ -21,10 +21,13 @@ def _compare_sizes(run, rig, contenders):
 
 @scenario("routes")
 def routes(run):
-    """1,000 routes against 10, with requests spread over all of them."""
+    """1,000 routes against 10, with requests spread over all of them and no path remembered."""
     with Rig() as rig:
         contenders = {
-            f"{count:,} routes": (rig.gateway(routes=count), Load(calls_of(rig.tokens, count)))
+            f"{count:,} routes": (
+                rig.gateway(routes=count),
+                Load(calls_of(rig.tokens, count, MANY_PATHS)),
+            )
             for count in (10, 1000)
         }
         _compare_sizes(run, rig, contenders)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 _GROUPS = {
     "main": "1 KiB answer",
+    "new-paths": "No path remembered",
     "python3.13": "On Python 3.13",
     "post": "10 KiB POST",
     "tls": "TLS",

@@ -76,11 +76,12 @@ class Load:
         head = "GET {} HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: Bearer {}\r\n\r\n"
         requests = [head.format(*call).encode() for call in self.calls]
         address = ("127.0.0.1", server.port)
+        poll = select.epoll()  # First, since `select` takes only low descriptors.
         sockets = [socket.create_connection(address) for _ in range(self.connections)]
         gc.disable()
         try:
             started = time.perf_counter()
-            waits, refused = _pace(sockets, requests, self.pace, int(self.pace * seconds))
+            waits, refused = _pace(poll, sockets, requests, self.pace, int(self.pace * seconds))
             took = time.perf_counter() - started
         finally:
             gc.enable()
@@ -91,13 +92,13 @@ class Load:
         return Totals(len(waits), took, refused, 0, median, p99)
 
 
-def _pace(sockets, requests, pace, count):
+def _pace(poll, sockets, requests, pace, count):
     """Each wait counts from when the request was due, so a stall cannot hide the ones behind it."""
     by_number = {each.fileno(): each for each in sockets}
     idle = collections.deque(by_number)
     due_times, received, waits = {}, dict.fromkeys(by_number, b""), []
     sent = refused = 0
-    with select.epoll() as poll:
+    with poll:
         for number in by_number:
             poll.register(number, select.EPOLLIN)
         start = time.perf_counter()

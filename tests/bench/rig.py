@@ -21,6 +21,8 @@ from tests.support.waiting import complete, wait_until
 TENANTS = [f"tenant-{number}" for number in range(50)]
 RATE = 10_000_000
 """A second: the buckets are used, and never run out."""
+MANY_PATHS = 5000
+"""More than a worker remembers the route of, so that each is looked up anew."""
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,10 @@ def new_tokens(count):
     return [forged_token(TENANTS[n % len(TENANTS)]) for n in range(count)]
 
 
-def calls_of(tokens, routes=10):
-    """Every token and every route in turn."""
-    numbers = range(max(len(tokens), routes))
-    return [(f"/api/v1/resource{n % routes}/{n % 1000}", tokens[n % len(tokens)]) for n in numbers]
+def calls_of(tokens, routes=10, paths=1000):
+    """Every token, route and path in turn."""
+    numbers = range(max(len(tokens), routes, paths))
+    return [(f"/api/v1/resource{n % routes}/{n % paths}", tokens[n % len(tokens)]) for n in numbers]
 
 
 class Rig(contextlib.ExitStack):

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import pytest
 
 from gateway.core.errors import Code, Refusal
@@ -312,3 +314,30 @@ def test_an_override_reaches_the_route_of_its_method(paths):
     assert reached(table, "/x", "POST", overrides=("DELETE",)) == ["post", "delete"]
     assert reached(table, "/x", "POST", overrides=("PUT",)) == "404 method_not_routed"
     assert table.resolve("POST", "", "/x", tuple("abcdefghi")).code is Code.BAD_REQUEST
+
+
+def test_a_remembered_path_lends_its_route_to_no_other_request():
+    scopes = {"GET": "r", "DELETE": "d", "UPGRADE": "u"}
+    table = route_table(
+        {"host": "a.test", "path": "/x", "scopes": scopes},
+        {"host": "b.test", "path": "/x", "scopes": "b"},
+    )
+    requests = [
+        (("GET", "a.test", "/x"), {"r"}),
+        (("DELETE", "a.test", "/x"), {"d"}),
+        (("GET", "b.test", "/x"), {"b"}),
+        (("GET", "a.test", "/x", ("DELETE",)), {"r", "d"}),
+        (("GET", "a.test", "/x", (), True), {"r", "u"}),
+    ]
+    for request, needed in requests * 2:
+        assert table.resolve(*request).match.scopes == needed
+
+
+def test_remembered_paths_take_bounded_memory():
+    table = route_table("/**")
+    tracemalloc.start()
+    for number in range(10_000):
+        table.resolve("GET", "", f"/{number}/{'x' * (100 if number % 2 else 10_000)}")
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 2_000_000

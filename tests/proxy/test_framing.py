@@ -91,6 +91,11 @@ def test_connection_cannot_remove_the_framing(rig):
     [
         OK + b"Content-Length: 2\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n",
         OK + b"Content-Length: 2\r\nContent-Length: 3\r\n\r\nabc",
+        OK + b"Content-Length: 2\r\ncontent-length: 2\r\n\r\nab",
+        OK + b"Content-Length: 2\r\nContent-Length: x\r\n\r\nab",
+        OK + b"Content-Length: 2, 2\r\n\r\nab",
+        OK + b"Content-Length: 0000000000000000002\r\n\r\nab",
+        OK + b"Content-Length:\r\n\r\nab",
         OK + b"Content-Length: -2\r\n\r\nab",
         OK + b"Content-Length : 2\r\n\r\nab",
         OK + b"Transfer-Encoding: gzip\r\n\r\nab",

@@ -52,7 +52,7 @@ class Delivery:
         data = data[: data.rfind(b"\n") + 1]
         if data:
             await self.send(segment.path, segment.delivered, data, verify=False)
-            segment.delivered += len(data)
+            segment.note_delivered(len(data))
         elif segment.delivered < segment.end:
             log.error("%s was removed or overwritten, and its audit rows are lost", segment.path)
             self.lost["damaged"] += 1

@@ -137,6 +137,12 @@ class Segment:
         with suppress(OSError):
             os.truncate(self.path, self._sealed_at)
 
+    def note_delivered(self, length: int) -> None:
+        self.delivered += length
+        if not self.sealed and (pages := self.delivered // mmap.PAGESIZE):
+            # They stay in the file, but no longer in this process.
+            self.memory.madvise(mmap.MADV_DONTNEED, 0, pages * mmap.PAGESIZE)
+
     def undelivered(self, limit: int) -> bytes:
         """Up to `limit` bytes, so the last line may be cut."""
         stop = min(self.end, self.delivered + limit)

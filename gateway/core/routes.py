@@ -22,7 +22,7 @@ __all__ = ["Match", "Route", "RouteTable", "Routing"]
 _MAX_OVERRIDES = 8
 _LONGEST_HOST_REMEMBERED = 260
 _HOSTS_REMEMBERED = 4096
-_LONGEST_PATH_REMEMBERED = 128
+_LONGEST_REQUEST_REMEMBERED = 200
 _PATHS_REMEMBERED = 2048
 
 _NO_ROUTE = Refusal(Code.NOT_FOUND, "no_route")
@@ -112,7 +112,7 @@ class RouteTable:
         if sites and is_plain and method.isupper() and has_one_reading(path):
             routing = _resolve_plainly(method, sites, labels, path)
             if routing is not None:
-                if len(path) <= _LONGEST_PATH_REMEMBERED and host in self._known_hosts:
+                if len(method) + len(host) + len(path) <= _LONGEST_REQUEST_REMEMBERED:
                     if len(self._known_paths) >= _PATHS_REMEMBERED:
                         self._known_paths.clear()
                     self._known_paths[key] = routing

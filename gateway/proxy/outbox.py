@@ -11,6 +11,8 @@ from gateway.proxy.channel import Channel
 
 log = logging.getLogger(__name__)
 
+_LONGEST_HELD = 16 * 1024
+
 
 class Outbox:
     def __init__(self) -> None:
@@ -24,6 +26,8 @@ class Outbox:
             self._waiting = []
             self._call_soon(self._flush, self._waiting)
             channel.write(message)
+        elif len(message) > _LONGEST_HELD:
+            channel.write(message)  # It may fill the buffer, which its sender must hear of now.
         else:
             channel.held = message
             self._waiting.append(channel)

@@ -59,6 +59,8 @@ class Relay:
         self.outcome: asyncio.Future[Outcome] = client.loop.create_future()
         connection.holder = client.exchange = self
         connection.partner, client.partner = client, connection
+        if client.write_paused:  # By an earlier answer, which left after this request came.
+            connection.pause_reading()
 
     def from_upstream(self, data: bytes) -> None:
         self._active = self._heard = True

@@ -8,6 +8,7 @@ from tests.bench.load import Load
 from tests.bench.others import LARGE_PATH, Caddy, Traefik
 from tests.bench.rig import MANY_PATHS, Rig, calls_of, cpu_ratios, median_of
 from tests.bench.scenarios import scenario
+from tests.bench.usage import MB, peak_resident_bytes
 from tests.support.installing import TOOLS
 from tests.support.programs import program
 
@@ -24,6 +25,7 @@ def compare_with_peer(run, rig, node, *, tls=None, target=None, rounds=None, **l
     ratios = cpu_ratios(turns["gateway"], turns["peer"])
     print(f"  (each round: {' '.join(f'{ratio:.2f}' for ratio in ratios)})")
     run.report("CPU ratio", median(ratios), "times", at_most=target, rounds=ratios)
+    run.report("worker memory", peak_resident_bytes(node) / MB, "MB", at_most=120)
 
 
 @scenario("main")
@@ -37,7 +39,8 @@ def main_job(run):
 def new_paths(run):
     """The main scenario with paths whose route the worker does not remember."""
     with Rig() as rig:
-        compare_with_peer(run, rig, rig.gateway(), calls=calls_of(rig.tokens, paths=MANY_PATHS))
+        calls = calls_of(rig.tokens, paths=MANY_PATHS)
+        compare_with_peer(run, rig, rig.gateway(), target=1.25, calls=calls)
 
 
 @scenario("post")

@@ -8,6 +8,7 @@ from statistics import median
 from tests.bench.load import Load
 from tests.bench.rig import Rig, calls_of, cpu_ratios, median_of, new_tokens
 from tests.bench.scenarios import scenario
+from tests.support.waiting import wait_until
 
 _FLOOD_SHARE = 0.3
 _FASTEST_PACE = 4000  # What the pacing client sustains beside wrk.
@@ -47,12 +48,13 @@ def flood(run):
     """Forged tokens with good checksums, none sent twice: alone, and beside good tokens."""
     counting = {"shared_preload_libraries": "pg_stat_statements"}
     with Rig(postgres_settings=counting) as rig, ThreadPoolExecutor() as threads:
-        node = rig.gateway()
+        # Without blocks, one address stands for a flood from many.
+        node = rig.gateway({"auth": {"failures": "off"}})
         rig.ask(node, "CREATE EXTENSION pg_stat_statements")
         good = Load(rig.calls, connections=32)
         # The gateway makes each wait for a shared look-up, so a real flood takes many connections.
         forgeries = calls_of(new_tokens(50_000 * (run.seconds + 1)))
-        forged = Load(forgeries, connections=1000, statuses=(401, 429))
+        forged = Load(forgeries, connections=1000, statuses=(401,))
         rig.warm(node, good)
 
         def token_queries():
@@ -75,8 +77,9 @@ def flood(run):
             flooding = threads.submit(paced.run, node, run.seconds + 2)
             time.sleep(1)
             beside.append(good.check(good.run(node, run.seconds)))
-            kept_pace = paced.check(flooding.result()).per_second
-            assert kept_pace > 0.8 * pace, f"the flood ran at {kept_pace:.0f} of {pace:.0f}"
+            paced.check(flooding.result())
+            # Or the next round would pay for the delivery of this one's rows.
+            wait_until(lambda: node.metric("gateway_audit_lag_seconds") == 0, interval=0.2)
 
     run.report("forged alone: requests a second", forged_alone.totals.per_second)
     run.report("forged alone: CPU with Redis", forged_alone.cpu, "µs", at_most=good_cost)

@@ -5,7 +5,7 @@ from statistics import median
 from tests.bench.load import Load
 from tests.bench.rig import MANY_PATHS, Rig, calls_of, cpu_ratios, median_of, new_tokens
 from tests.bench.scenarios import scenario
-from tests.bench.usage import MB, largest_resident_bytes
+from tests.bench.usage import MB, peak_resident_bytes
 
 
 def _compare_sizes(run, rig, contenders):
@@ -16,7 +16,7 @@ def _compare_sizes(run, rig, contenders):
     ratios = cpu_ratios(many, few)
     run.report("CPU ratio, many over few", median(ratios), "times", at_most=1.1, rounds=ratios)
     for name, (node, _) in contenders.items():
-        run.report(f"{name}: worker memory", largest_resident_bytes(node) / MB, "MB", at_most=120)
+        run.report(f"{name}: worker memory", peak_resident_bytes(node) / MB, "MB", at_most=120)
 
 
 @scenario("routes")

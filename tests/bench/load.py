@@ -81,15 +81,17 @@ class Load:
         gc.disable()
         try:
             started = time.perf_counter()
-            waits, refused = _pace(poll, sockets, requests, self.pace, int(self.pace * seconds))
+            waits, statuses = _pace(poll, sockets, requests, self.pace, int(self.pace * seconds))
             took = time.perf_counter() - started
         finally:
             gc.enable()
             for each in sockets:
                 each.close()
+        assert statuses.keys() <= set(self.statuses), statuses
+        assert len(waits) / took > 0.9 * self.pace, f"{len(waits) / took:.0f} a second is too slow"
         waits.sort()
         median, p99 = (1000 * waits[int(len(waits) * share)] for share in (0.5, 0.99))
-        return Totals(len(waits), took, refused, 0, median, p99)
+        return Totals(len(waits), took, len(waits) - statuses[200], 0, median, p99)
 
 
 def _pace(poll, sockets, requests, pace, count):
@@ -97,7 +99,7 @@ def _pace(poll, sockets, requests, pace, count):
     by_number = {each.fileno(): each for each in sockets}
     idle = collections.deque(by_number)
     due_times, received, waits = {}, dict.fromkeys(by_number, b""), []
-    sent = refused = 0
+    sent, statuses = 0, collections.Counter()
     with poll:
         for number in by_number:
             poll.register(number, select.EPOLLIN)
@@ -120,7 +122,7 @@ def _pace(poll, sockets, requests, pace, count):
                 head, separator, body = answer.partition(b"\r\n\r\n")
                 if separator and len(body) == int(_LENGTH.search(head)[1]):
                     waits.append(time.perf_counter() - due_times[number])
-                    refused += not head.startswith(b"HTTP/1.1 200")
+                    statuses[int(head.split(b" ")[1])] += 1
                     received[number] = b""
                     idle.append(number)
-    return waits, refused
+    return waits, statuses

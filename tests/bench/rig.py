@@ -3,7 +3,7 @@
 import contextlib
 import os
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import median
 
 import asyncpg
@@ -113,14 +113,11 @@ class Rig(contextlib.ExitStack):
 
     def warm(self, server, load):
         """Send every call at least once, so that caches and connection pools are full."""
-        many = len(load.calls) > 10_000
-        # First look-ups are batched, so many tokens are cached sooner over many connections.
-        filling = replace(load, connections=512) if many else load
-        wanted = filling.sent + len(load.calls) + filling.connections
+        wanted = load.sent + len(load.calls) + load.connections
         deadline = time.monotonic() + 300
-        while filling.sent < wanted:
-            assert time.monotonic() < deadline, f"the warm-up got to {filling.sent} of {wanted}"
-            self.turn(server, filling, 5 if many else 1)
+        while load.sent < wanted:
+            assert time.monotonic() < deadline, f"the warm-up got to {load.sent} of {wanted}"
+            self.turn(server, load, 5 if len(load.calls) > 10_000 else 1)
 
     def turn(self, server, load, seconds):
         """Apply the load. It fails unless every answer was right and, from a gateway, has a row."""

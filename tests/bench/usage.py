@@ -1,8 +1,10 @@
 """The CPU time and memory that processes use, as Linux counts them."""
 
 import contextlib
+import re
 import threading
 import time
+from pathlib import Path
 
 import psutil
 
@@ -33,6 +35,12 @@ def largest_resident_bytes(server):
         with contextlib.suppress(psutil.NoSuchProcess):
             sizes.append(process.memory_info().rss)
     return max(sizes)
+
+
+def peak_resident_bytes(server):
+    """The most that any of a server's processes has ever had resident."""
+    statuses = (Path(f"/proc/{process.pid}/status").read_text() for process in server.family())
+    return max(1024 * int(re.search(r"VmHWM:\s*(\d+)", status)[1]) for status in statuses)
 
 
 class MemoryGrowth:

@@ -333,11 +333,15 @@ def test_a_remembered_path_lends_its_route_to_no_other_request():
         assert table.resolve(*request).match.scopes == needed
 
 
-def test_remembered_paths_take_bounded_memory():
+@pytest.mark.parametrize("size", [100, 10_000])
+@pytest.mark.parametrize("part", ["method", "host", "path"])
+def test_remembered_paths_take_bounded_memory(part, size):
     table = route_table("/**")
     tracemalloc.start()
-    for number in range(10_000):
-        table.resolve("GET", "", f"/{number}/{'x' * (100 if number % 2 else 10_000)}")
+    for number in range(5000):
+        request = {"method": "GET", "host": "a", "path": f"/{number}"}
+        request[part] += "X" * size
+        table.resolve(**request)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 2_000_000

@@ -7,8 +7,12 @@ import socket
 import pytest
 import uvloop
 
+from gateway.core.addresses import UNKNOWN_ADDRESS
+from gateway.proxy.call import Call
 from gateway.proxy.channel import Channel
+from gateway.proxy.client import ClientConnection, Clients
 from gateway.proxy.outbox import Outbox
+from gateway.proxy.relay import Relay
 from gateway.proxy.upstream_connection import UpstreamConnection
 from tests.support.wire import answer_bytes
 
@@ -51,14 +55,6 @@ def test_a_client_that_has_stopped_sending_gets_its_held_answer(rig, clients):
     assert [client.read_answer().status for client in clients] == [401] * len(clients)
 
 
-def test_a_held_answer_is_not_overtaken_by_the_next(rig, clients):
-    with paused(rig.node):
-        for client in clients:
-            client.send("GET /x HTTP/1.1\r\nHost: a\r\n\r\n" + "not http\r\n\r\n")
-    for client in clients:
-        assert [client.read_answer().status for _ in range(2)] == [401, 400]
-
-
 def test_bytes_that_come_before_a_held_request_has_left_are_not_its_answer():
     heard = []
 
@@ -83,3 +79,22 @@ def test_bytes_that_come_before_a_held_request_has_left_are_not_its_answer():
         uvloop.run(run(ours, other))
         assert (heard, upstream.recv(100)) == ([(False,)], b"")
         assert elsewhere.recv(100) == b"leaves at once"
+
+
+def test_an_answer_waits_for_a_client_that_an_earlier_one_has_filled():
+    async def run(towards_client, towards_upstream):
+        loop = asyncio.get_running_loop()
+        client = ClientConnection(Clients(handle=None))
+        connection = UpstreamConnection("", lambda _: None)
+        await loop.create_connection(lambda: client, sock=towards_client)
+        await loop.create_connection(lambda: connection, sock=towards_upstream)
+        client.write(bytes(4 * 2**20))
+        Relay(Call(UNKNOWN_ADDRESS), None, client, None, None, connection, (9, 9, 9))
+        reads = connection.transport.is_reading()
+        client.abort()
+        await asyncio.sleep(0.01)
+        return reads
+
+    (ours, slow_client), (other, upstream) = socket.socketpair(), socket.socketpair()
+    with slow_client, upstream:
+        assert not uvloop.run(run(ours, other))

@@ -1,4 +1,4 @@
-"""A bounded table of grants, at about 160 bytes each where a dict of objects takes 360."""
+"""A bounded table of grants, at about 150 bytes each where a dict of objects takes 360."""
 
 from array import array
 from struct import Struct
@@ -11,7 +11,7 @@ _NUMBERS = Struct("<dd?q")
 _TEXT_START = _DIGEST_SIZE + _NUMBERS.size
 _NONE = -1
 _MOST_CHAINS = 1 << 23
-_MOST_UNPACKED = 4096
+_MOST_UNPACKED = 2048
 _MISSES_PER_RENEWAL = 20 * _MOST_UNPACKED
 
 
@@ -25,7 +25,7 @@ class GrantTable:
         self._records: list[bytes] = []
         self._tenants: list[str] = []
         self._rights: list[Rights | None] = []  # None in the slot of a forgotten grant.
-        self._chains = min(3 * capacity, _MOST_CHAINS)
+        self._chains = min(2 * capacity, _MOST_CHAINS)
         self._first = array("i", [_NONE]) * self._chains
         self._next = array("i")
         self._oldest = self._misses = 0

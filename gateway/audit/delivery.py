@@ -44,15 +44,14 @@ class Delivery:
         if not spool.segments:
             return False
         segment = spool.segments[0]
+        cut_short = segment.end - segment.delivered > self.batch_bytes
         try:
-            data = segment.undelivered(self.batch_bytes)
+            data = segment.undelivered_lines(self.batch_bytes)
         except FileNotFoundError:
             data = b""
-        cut_short = len(data) == self.batch_bytes
-        data = data[: data.rfind(b"\n") + 1]
         if data:
             await self.send(segment.path, segment.delivered, data, verify=False)
-            segment.note_delivered(len(data))
+            segment.delivered += len(data)
         elif segment.delivered < segment.end:
             log.error("%s was removed or overwritten, and its audit rows are lost", segment.path)
             self.lost["damaged"] += 1

@@ -18,6 +18,7 @@ HEADER: Final = b"gateway-audit-spool 1\n"
 SUFFIX: Final = ".spool"
 REJECTED: Final = "rejected"
 """The folder for rows that the database refused. Only `gateway audit drain` tries them again."""
+_TAIL: Final = 16 * 1024
 
 
 def spool_directory(data_dir: Path) -> Path:
@@ -111,15 +112,16 @@ class Segment:
         self.size = size
         self.delivered = len(HEADER)
         self._sealed_at: int | None = None
+        self._released = 0
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
         try:
             _preallocate(descriptor, size)
             self.memory = mmap.mmap(descriptor, size)
         except OSError:
+            os.close(descriptor)
             path.unlink()
             raise
-        finally:
-            os.close(descriptor)
+        self._descriptor = descriptor
         self.memory.write(HEADER)
 
     @property
@@ -134,21 +136,35 @@ class Segment:
         """Take no more rows, and give back the memory and the unused space."""
         self._sealed_at = self.memory.tell()
         self.memory.close()
+        os.close(self._descriptor)
         with suppress(OSError):
             os.truncate(self.path, self._sealed_at)
 
-    def note_delivered(self, length: int) -> None:
-        self.delivered += length
-        if not self.sealed and (pages := self.delivered // mmap.PAGESIZE):
-            # They stay in the file, but no longer in this process.
-            self.memory.madvise(mmap.MADV_DONTNEED, 0, pages * mmap.PAGESIZE)
+    def release_memory(self) -> None:
+        """The full pages stay in the file, but no longer in this process."""
+        full = self.end - self.end % mmap.PAGESIZE
+        if full > self._released:
+            self.memory.madvise(mmap.MADV_DONTNEED, self._released, full - self._released)
+            self._released = full
 
     def undelivered(self, limit: int) -> bytes:
         """Up to `limit` bytes, so the last line may be cut."""
+        return self._read(self.delivered, min(self.end, self.delivered + limit))
+
+    def undelivered_lines(self, limit: int) -> bytes:
+        """Up to `limit` bytes of whole lines."""
         stop = min(self.end, self.delivered + limit)
-        if not self.sealed:
-            return self.memory[self.delivered : stop]
-        return read_range(self.path, self.delivered, stop - self.delivered)
+        # The last line's end is sought first, since cutting a batch would copy it.
+        start = max(self.delivered, stop - _TAIL)
+        if tail_length := self._read(start, stop).rfind(b"\n") + 1:
+            stop = start + tail_length
+        data = self._read(self.delivered, stop)
+        return data[: data.rfind(b"\n") + 1]
+
+    def _read(self, start: int, stop: int) -> bytes:
+        if self.sealed:
+            return read_range(self.path, start, stop - start)
+        return os.pread(self._descriptor, stop - start, start)  # This maps no page in again.
 
 
 def read_range(path: Path, start: int, length: int) -> bytes:

@@ -27,6 +27,7 @@ SHEDDING_SHARE: Final = 0.8
 # The end of a segment is kept for requests that are under way when no further one can be had.
 _RESERVE_SHARE: Final = 0.125
 _REMEMBERED_AGENTS: Final = 512
+_MOST_RESIDENT: Final = 256 * 1024
 
 
 class Spool:
@@ -117,7 +118,7 @@ class Spool:
         return agent
 
     def _record_with_care(self, line: bytes, known_token: bool, status: int) -> bool:
-        """The segment is nearly used up, or the spool is filling."""
+        """The segment is nearly used up, the spool is filling, or memory is to be released."""
         if not self.full and self._free_before_reserve() < len(line):
             self._next_segment()
         if self.shedding and not known_token:
@@ -137,7 +138,9 @@ class Spool:
         return -1 if active is None else int(active.size * (1 - _RESERVE_SHARE)) - active.end
 
     def _set_room(self) -> None:
-        self._room = -1 if self.shedding else self._free_before_reserve()
+        if self._active is not None:
+            self._active.release_memory()
+        self._room = -1 if self.shedding else min(self._free_before_reserve(), _MOST_RESIDENT)
 
     def _next_segment(self) -> None:
         try:

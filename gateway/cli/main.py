@@ -25,6 +25,7 @@ from gateway.cli import (
 )
 from gateway.cli.options import ConfigOption
 from gateway.cli.output import note
+from gateway.core.collector import begin_start_up
 from gateway.core.failures import GatewayError
 from gateway.core.tokens import mask_tokens
 
@@ -86,8 +87,7 @@ def _common_options(
 
 
 def main() -> None:
-    # Most of a command's time goes to imports, and the collector would walk them again and again.
-    gc.set_threshold(20_000)
+    begin_start_up()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -6,6 +6,8 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
+from gateway.core.collector import end_start_up
+
 if TYPE_CHECKING:
     from gateway.config import Config
     from gateway.stores.opening import Stores
@@ -29,6 +31,7 @@ def run_with_stores(
             database=config.database, redis=config.redis, data_dir=config.data_dir
         ) as stores:
             await stores.database.prepare()
+            end_start_up()
             return await work(config, stores)
 
     return asyncio.run(run())

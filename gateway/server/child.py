@@ -1,7 +1,6 @@
 """The supervisor's hold on one worker process."""
 
 import asyncio
-import gc
 import signal
 import socket
 import subprocess
@@ -13,9 +12,8 @@ from gateway.server.channel import Channel, Measure, Order, Report, Start
 from gateway.server.settings import Settings
 
 _POLL = 0.02
-# The threshold is the CLI's. It must be set before the imports, to speed them up.
 _PROGRAM = (
-    f"import gc; gc.set_threshold({gc.get_threshold()[0]}); "
+    "from gateway.core.collector import begin_start_up; begin_start_up(); "
     "from gateway.server.worker_process import main; main()"
 )
 

@@ -8,6 +8,7 @@ import socket
 import time
 from collections.abc import Iterable, Mapping, Sequence
 
+from gateway.core.collector import end_start_up
 from gateway.core.failures import GatewayError
 from gateway.core.measures import Metric, Reading
 from gateway.server.channel import Apply, Report, Stop
@@ -56,6 +57,7 @@ class Supervisor:
                 await self.stop()
                 raise (report and report.error) or GatewayError("A worker died while starting.")
         self._serving = True
+        end_start_up()
 
     async def apply(self, settings: Settings) -> None:
         """All workers take the new settings, or all keep the old."""

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import logging
 import socket
 import ssl
@@ -11,6 +10,7 @@ from collections.abc import Mapping
 
 from gateway.audit.service import AuditService
 from gateway.config import Config
+from gateway.core.collector import end_start_up
 from gateway.core.failures import StoreUnavailableError
 from gateway.core.measures import Reading
 from gateway.proxy.service import Proxy
@@ -39,8 +39,7 @@ class Worker:
             await self._start_parts(parts)
             await self._start_listeners()
             self._parts = parts.pop_all()
-        # What exists now lives as long as the process, and walking it is what makes pauses long.
-        gc.freeze()
+        end_start_up()
 
     async def _start_parts(self, parts: contextlib.AsyncExitStack) -> None:
         config = self.config

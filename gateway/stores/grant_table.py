@@ -1,10 +1,11 @@
-"""A bounded table of grants, at about 150 bytes each where a dict of objects takes 360."""
+"""A bounded table of grants, at about 110 bytes each where a dict of objects takes 360."""
 
 from array import array
 from struct import Struct
 from sys import intern
 
 from gateway.core.records import Grant, Rights
+from gateway.stores.packed_list import PackedList
 
 _DIGEST_SIZE = 32
 _NUMBERS = Struct("<dd?q")
@@ -22,7 +23,7 @@ class GrantTable:
         self.unpacked: dict[bytes, Grant] = {}
         """Some of those in use, ready as objects. Look here before calling `get`."""
         self._capacity = capacity
-        self._records: list[bytes] = []
+        self._records = PackedList()
         self._tenants: list[str] = []
         self._rights: list[Rights | None] = []  # None in the slot of a forgotten grant.
         self._chains = min(2 * capacity, _MOST_CHAINS)
@@ -34,10 +35,9 @@ class GrantTable:
         return len(self._records)
 
     def get(self, digest: bytes) -> Grant | None:
-        slot = self._find(digest)
+        slot, record = self._find(digest)
         if slot == _NONE or (rights := self._rights[slot]) is None:
             return None
-        record = self._records[slot]
         expires_at, retires_at, revoked, as_of = _NUMBERS.unpack_from(record, _DIGEST_SIZE)
         id_ = bucket = record[_TEXT_START:].decode()
         owner = None
@@ -66,7 +66,7 @@ class GrantTable:
 
     def put(self, digest: bytes, grant: Grant) -> None:
         self.unpacked.pop(digest, None)
-        slot = self._find(digest)
+        slot, _ = self._find(digest)
         if slot == _NONE:
             slot = self._free_slot()
             chain = hash(digest) % self._chains
@@ -75,29 +75,31 @@ class GrantTable:
         text = f"{grant.id} {'' if grant.bucket == grant.id else grant.bucket}"
         text = text.rstrip() if grant.owner is None else f"{text} {grant.owner}"
         numbers = _NUMBERS.pack(grant.expires_at, grant.retires_at, grant.revoked, grant.as_of)
-        self._records[slot] = digest + numbers + text.encode()
+        self._records.put(slot, digest + numbers + text.encode())
         self._tenants[slot], self._rights[slot] = intern(grant.tenant), grant.rights
 
     def forget(self, digest: bytes) -> None:
         self.unpacked.pop(digest, None)
-        if (slot := self._find(digest)) != _NONE:
+        if (slot := self._find(digest)[0]) != _NONE:
             self._rights[slot] = None
 
-    def _find(self, digest: bytes) -> int:
+    def _find(self, digest: bytes) -> tuple[int, bytes]:
         slot = self._first[hash(digest) % self._chains]
-        while slot != _NONE and not self._records[slot].startswith(digest):
+        while slot != _NONE:
+            if (record := self._records.get(slot)).startswith(digest):
+                return slot, record
             slot = self._next[slot]
-        return slot
+        return _NONE, b""
 
     def _free_slot(self) -> int:
         if len(self._records) < self._capacity:
-            self._records.append(b"")
+            self._records.add_empty()
             self._tenants.append("")
             self._rights.append(None)
             self._next.append(_NONE)
             return len(self._records) - 1
         slot, self._oldest = self._oldest, (self._oldest + 1) % self._capacity
-        evicted = self._records[slot][:_DIGEST_SIZE]
+        evicted = self._records.get(slot)[:_DIGEST_SIZE]
         self.unpacked.pop(evicted, None)
         # New slots join a chain at its start, so the oldest of all is at the end of its own.
         chain = hash(evicted) % self._chains

@@ -4,6 +4,7 @@ import resource
 import shutil
 from contextlib import contextmanager
 
+import psutil
 import pytest
 
 from gateway.audit.segments import FolderLock, bytes_used, segments_in, writer_folders
@@ -49,6 +50,28 @@ def test_a_segment_has_its_blocks_before_any_row(new_spool):
     status = new_spool(limit=2**30).segments[0].path.stat()
     assert status.st_blocks * 512 >= status.st_size == 4 * 2**20
     assert status.st_mode & 0o077 == 0
+
+
+def test_undelivered_rows_do_not_stay_in_memory(new_spool):
+    spool = new_spool(limit=1024 * LIMIT)
+    [segment] = spool.segments
+    ids = fill(spool, lambda: segment.end > 3_000_000)
+    assert segment.undelivered_lines(segment.size).count(b"\n") == len(ids)
+    [mapped] = (each for each in psutil.Process().memory_maps() if each.path == str(segment.path))
+    assert mapped.rss < 1_500_000
+
+
+@pytest.mark.parametrize("sealed", [False, True])
+@pytest.mark.parametrize("limit", [1, 200, 16_384, 20_000, 50_000, LIMIT])
+def test_a_batch_is_as_many_whole_lines_as_fit(new_spool, limit, sealed):
+    spool = new_spool(limit=1024 * LIMIT)
+    [segment] = spool.segments
+    record(spool, requests(200))
+    segment.memory.write(bytes(20_000))  # Damage, which ends no line.
+    written = segment.undelivered(limit)
+    if sealed:
+        spool.close()
+    assert segment.undelivered_lines(limit) == written[: written.rfind(b"\n") + 1]
 
 
 def test_a_folder_is_an_orphan_only_once_its_writer_is_gone(new_spool):

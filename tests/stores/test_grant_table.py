@@ -16,7 +16,7 @@ def digest(number):
     return sha256(b"%d" % number).digest()
 
 
-@pytest.mark.parametrize("capacity", [1, 2, 7, 40])
+@pytest.mark.parametrize("capacity", [1, 2, 7, 32, 33, 100])
 def test_it_behaves_like_a_dict_that_drops_its_oldest_key(capacity, monkeypatch):
     monkeypatch.setattr(grant_table, "_MOST_UNPACKED", 3)
     monkeypatch.setattr(grant_table, "_MISSES_PER_RENEWAL", 10)
@@ -47,7 +47,7 @@ def test_it_behaves_like_a_dict_that_drops_its_oldest_key(capacity, monkeypatch)
         assert len(table) == len(model)
 
 
-def test_a_grant_takes_under_170_bytes():
+def test_a_grant_takes_under_125_bytes():
     count = 20_000
     tracemalloc.start()
     table = GrantTable(count)
@@ -56,4 +56,4 @@ def test_a_grant_takes_under_170_bytes():
         table.put(digest(number), Grant(name, "acme", RIGHTS[0], name, expires_at=4e9 + number))
     used, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert used / count < 170
+    assert used / count < 125

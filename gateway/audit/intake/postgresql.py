@@ -2,6 +2,7 @@
 
 import re
 import time
+from collections.abc import Iterator
 from math import log
 
 import asyncpg
@@ -58,6 +59,7 @@ SET {ADD_OUTCOMES}, latency = audit_add(old.latency, excluded.latency)
 """
 # SQLSTATE: bad data, a broken constraint, a size limit, a trigger's refusal.
 _ROW_FAULTS = ("22", "23", "54", "P0")
+_PIECE_BYTES = 256 * 1024
 _NOT_ASCII = re.compile(rb"[\x80-\xff]")
 
 
@@ -95,8 +97,9 @@ class PostgresqlIntake(Intake):
         assert driver is not None
         try:
             await driver.execute(CREATE_STAGE)
-            # asyncpg would take plain bytes for a file name.
-            await driver.copy_to_table(STAGE, source=memoryview(data))
+            # One COPY for each: fed by an iterator, asyncpg hangs if the connection breaks.
+            for piece in _pieces(data):
+                await driver.copy_to_table(STAGE, source=piece)
             await driver.execute(MOVE)
         except asyncpg.UntranslatableCharacterError:
             raise
@@ -110,6 +113,15 @@ class PostgresqlIntake(Intake):
             if state.startswith(_ROW_FAULTS):
                 raise RejectedError(f"{type(error).__name__}, SQLSTATE {state}") from None
             raise
+
+
+def _pieces(data: bytes) -> Iterator[memoryview]:
+    """Runs of whole lines. asyncpg copies what it is given, which would double a whole batch."""
+    start = 0
+    while start < len(data):
+        end = data.find(b"\n", start + _PIECE_BYTES) + 1 or len(data)
+        yield memoryview(data)[start:end]  # It would take plain bytes for a file name.
+        start = end
 
 
 def _days_in(data: bytes) -> set[int]:

@@ -55,10 +55,11 @@ def test_a_segment_has_its_blocks_before_any_row(new_spool):
 def test_undelivered_rows_do_not_stay_in_memory(new_spool):
     spool = new_spool(limit=1024 * LIMIT)
     [segment] = spool.segments
-    ids = fill(spool, lambda: segment.end > 3_000_000)
-    assert segment.undelivered_lines(segment.size).count(b"\n") == len(ids)
-    [mapped] = (each for each in psutil.Process().memory_maps() if each.path == str(segment.path))
-    assert mapped.rss < 1_500_000
+    rows, before = 0, psutil.Process().memory_info().rss
+    while segment.end < 3_400_000:
+        rows += len(record(spool, [request()]))
+    assert psutil.Process().memory_info().rss - before < 2_000_000
+    assert segment.undelivered_lines(segment.size).count(b"\n") == rows
 
 
 @pytest.mark.parametrize("sealed", [False, True])

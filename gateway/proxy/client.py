@@ -48,6 +48,7 @@ class Clients:
     handle: "Callable[[ClientConnection, Call], Awaitable[None]]"
     connections: "set[ClientConnection]" = field(default_factory=set)
     outbox: Outbox = field(default_factory=Outbox)
+    reader: HeadReader = field(default_factory=HeadReader)
     trusted_proxies: Networks = NO_NETWORKS
     max_connections: float = inf
     header_timeout: float = inf
@@ -61,7 +62,6 @@ class ClientConnection(Channel):
         super().__init__()
         self._clients = clients
         self.outbox = clients.outbox
-        self._reader = HeadReader()
         self._inbox = bytearray()
         self._scanned = 0
         self._waiter: asyncio.Future[Call | None] | None = None
@@ -140,6 +140,7 @@ class ClientConnection(Channel):
                 if call is None:
                     break
                 await handle(self, call)
+                del call, waiter  # Now, so that the next request gets memory that is still cached.
                 self._is_new = False
                 self._waiting_since = monotonic()
         except BaseException:
@@ -169,7 +170,7 @@ class ClientConnection(Channel):
 
     def _begin(self, head: bytes) -> None:
         call = Call(self._peer, self._secure)
-        refusal = self._reader.read(call, head, self._clients.trusted_proxies)
+        refusal = self._clients.reader.read(call, head, self._clients.trusted_proxies)
         if refusal is not None or self._over_limit:
             self._refuse(refusal or _TOO_MANY_CONNECTIONS, call)
         else:

@@ -98,7 +98,6 @@ class Relay:
 
     def _begin_answer(self, head: AnswerHead, data: bytes) -> None:
         call, length = self.call, head.length
-        self._head = head
         self._server.note_success()
         if self._upload is not None:
             self._upload.stop_asking()
@@ -124,7 +123,7 @@ class Relay:
             else:
                 call.keep_alive = False
                 self._client.reset_on_close(True)
-        self._body = body
+        self._head, self._body = head, body
         self._pass_on(self._client_head(head, framing), body, data)
 
     def _client_head(

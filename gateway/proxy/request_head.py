@@ -91,12 +91,12 @@ def _new_parser() -> HttpRequestParser:
 
 
 class HeadReader:
-    """Reads the heads of one connection."""
+    """Reads the heads of all of a worker's connections, so its parser stays in the CPU's cache."""
 
     __slots__ = ("_parser",)
 
     def __init__(self) -> None:
-        self._parser = _new_parser()
+        self._parser: HttpRequestParser | None = None
 
     def read(self, call: Call, head: bytes, trusted: Networks) -> Refusal | None:
         """Fill in `call` from a head that ends in its blank line."""
@@ -105,15 +105,15 @@ class HeadReader:
                 return refusal
             if head.count(b"\n") - 2 > MAX_HEADERS:
                 return _TOO_MANY_HEADERS
+        # It is kept only if it ends between two messages: nothing may reach the next client's head.
+        parser, self._parser = self._parser or _new_parser(), None
         try:
-            [(message, _)], upgraded, _ = self._parser.feed_data(head)
+            [(message, _)], stopped, _ = parser.feed_data(head)
             headers = message.raw_headers
         except (HttpProcessingError, ValueError):
             if (tolerated := _read_tolerantly(head)) is None:
                 return _NOT_HTTP
-            message, headers, upgraded = *tolerated, True
-        if upgraded:
-            self._parser = _new_parser()  # It has stopped, to switch protocols or at an error.
+            message, headers, stopped = *tolerated, True
 
         call.method = message.method
         call.keep_alive = not message.should_close
@@ -121,6 +121,8 @@ class HeadReader:
             if message.version != HttpVersion10:
                 return _NOT_HTTP
             call.is_http11 = False
+        elif call.keep_alive and not (stopped or message.upgrade):
+            self._parser = parser
         sort_headers(call, headers, trusted)
         if refusal := _read_target(call, message.path):
             return refusal

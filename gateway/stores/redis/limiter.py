@@ -72,12 +72,12 @@ class Lane:
 
     def on_reply(self, reply: Any) -> None:
         batch, self.in_flight = self.in_flight, []
-        self.limiter.answer(batch, reply)
         if self.checks:
             # Not at once: more may arrive in this turn, and failures must not recurse.
             self.limiter.call_soon(self.flush)
         else:
             self.busy = False
+        self.limiter.answer(batch, reply)  # Last, so that Redis works while these requests go on.
 
 
 class RedisLimiter:

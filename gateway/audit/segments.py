@@ -136,7 +136,8 @@ class Segment:
         """Take no more rows, and give back the memory and the unused space."""
         self._sealed_at = self.memory.tell()
         self.memory.close()
-        os.close(self._descriptor)
+        with suppress(OSError):  # The next sync reports a failed write.
+            os.close(self._descriptor)
         with suppress(OSError):
             os.truncate(self.path, self._sealed_at)
 

@@ -16,7 +16,8 @@ import pytest
 from gateway.audit.archive import job, schedule
 from gateway.audit.archive.files import MARKER_KEY
 from gateway.audit.archive.lock import job_lock
-from gateway.audit.archive.storage import ArchiveError, Folder, open_storage
+from gateway.audit.archive.settings import ArchiveSettings
+from gateway.audit.archive.storage import ArchiveError, Bucket, Folder, open_storage
 from gateway.audit.archive.verify import verify_archive
 from gateway.audit.partitions import attached_partitions
 from gateway.core.failures import GatewayError, UsageError
@@ -277,6 +278,26 @@ async def test_an_archive_on_s3(trail, s3_server):
     assert (outcome.files, outcome.expired_files) == (9, 3)
     await assert_all_archived(trail, ids)
     await assert_verify_names_each_fault(trail)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("AWS_SESSION_TOKEN", "of-another-identity"),
+        ("AWS_ENDPOINT_URL_S3", "http://127.0.0.1:{port}"),
+        ("AWS_VIRTUAL_HOSTED_STYLE_REQUEST", "true"),
+        ("AWS_SKIP_SIGNATURE", "true"),
+        ("AWS_S3_EXPRESS", "true"),
+    ],
+)
+def test_the_environment_changes_neither_the_bucket_nor_the_identity(
+    s3_server, monkeypatch, name, value
+):
+    settings = ArchiveSettings("s3://audit/environment", DAY, DAY, **s3_server.settings)
+    plain = Bucket(settings.location, settings)
+    monkeypatch.setenv(name, value.format(port=free_port()))
+    Bucket(settings.location, settings).put(name, b"rows")
+    assert plain.get(name) == b"rows"
 
 
 async def test_a_worker_runs_the_job_by_itself(trail, monkeypatch):

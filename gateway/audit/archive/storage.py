@@ -7,11 +7,14 @@ from contextlib import contextmanager, suppress
 from datetime import timedelta
 from functools import lru_cache
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from gateway.audit.archive.settings import ArchiveSettings
 from gateway.audit.segments import sync_path
 from gateway.core.failures import StoreUnavailableError, UsageError
+
+if TYPE_CHECKING:
+    from obstore.store import S3Credential
 
 _S3_ERROR_CODE = re.compile("<Code>([A-Za-z]+)</Code>")
 _S3_STATUS = re.compile("status code: ([0-9]{3}[A-Za-z ]*)")
@@ -105,14 +108,27 @@ class Bucket:
         bucket, _, prefix = self.label.removeprefix("s3://").partition("/")
         region = settings.region or "us-east-1"
         self._endpoint = settings.endpoint or f"https://s3.{region}.amazonaws.com"
+        keys: S3Credential = {
+            "access_key_id": settings.access_key_id,
+            "secret_access_key": settings.secret_access_key,
+            "token": None,
+            "expires_at": None,
+        }
+        # The client takes whatever is left unsaid from AWS_* variables, which are other programs'.
+        config: Any = {
+            "endpoint": self._endpoint.rstrip("/"),
+            "aws_endpoint_url_s3": self._endpoint.rstrip("/"),
+            "region": region,
+            "virtual_hosted_style_request": False,
+            "skip_signature": False,
+            "s3_express": False,
+        }
         with self._failing("open", ""):
             self._store = S3Store(
                 bucket,
                 prefix=prefix or None,
-                endpoint=self._endpoint.rstrip("/"),
-                region=region,
-                access_key_id=settings.access_key_id,
-                secret_access_key=settings.secret_access_key,
+                config=config,
+                credential_provider=lambda: keys,  # Plain keys would go with AWS_SESSION_TOKEN.
                 client_options={
                     "allow_http": self._endpoint.startswith("http://"),
                     "connect_timeout": timedelta(seconds=5),

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
@@ -12,11 +11,11 @@ from gateway.audit.lines import time_of_line
 from gateway.audit.segments import (
     HEADER,
     REJECTED,
-    SUFFIX,
     FolderLock,
+    RejectedFile,
     read_range,
+    refuse_if_being_written,
     segments_in,
-    unique_name,
 )
 from gateway.audit.spool import Spool
 from gateway.core.failures import GatewayError
@@ -33,7 +32,7 @@ class Delivery:
     def __init__(self, database: Database, directory: Path) -> None:
         self._intake = intake_for(database)
         self._rejected_folder = directory / REJECTED
-        self._rejected_file: Path | None = None
+        self._rejected_file: RejectedFile | None = None
         self.batch_bytes = self._intake.batch_bytes
         self.lost: Counter[str] = Counter()
         """Rows that did not reach the database: `damaged` or `rejected`."""
@@ -60,8 +59,12 @@ class Delivery:
         return cut_short or segment.sealed
 
     async def send(self, segment: Path, start: int, data: bytes, *, verify: bool) -> None:
-        self._rejected_file = None
-        await self._send_or_halve(segment, start, data, verify)
+        try:
+            await self._send_or_halve(segment, start, data, verify)
+        finally:
+            if self._rejected_file is not None:
+                self._rejected_file.close()
+                self._rejected_file = None
 
     async def _send_or_halve(self, segment: Path, start: int, data: bytes, verify: bool) -> None:
         try:
@@ -81,21 +84,14 @@ class Delivery:
             log.warning("Skipped %d torn or damaged audit rows in %s", damaged, segment)
 
     def _set_aside(self, line: bytes, error: RejectedError) -> None:
-        path = self._rejected_file
         try:
-            if path is None or not path.exists():
-                self._rejected_folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-                path = self._rejected_file = self._rejected_folder / f"{unique_name()}{SUFFIX}"
-                path.touch(mode=0o600)
-                line = HEADER + line
+            if self._rejected_file is None:
+                self._rejected_file = RejectedFile(self._rejected_folder)
+                path = self._rejected_file.path
                 log.error("The database rejects audit rows (%s); they are kept in %s", error, path)
-            with path.open("ab") as file:
-                file.write(line)
-                file.flush()
-                os.fsync(file.fileno())
+            self._rejected_file.append(line)
         except OSError as failure:
             # The batch fails, so the row stays in its segment.
-            self._rejected_file = None
             raise GatewayError(
                 f"The database rejects an audit row ({error}), and it cannot be set aside in "
                 f"{self._rejected_folder}: {failure.strerror}."
@@ -151,8 +147,11 @@ class Orphan:
 
     def _read(self, path: Path) -> bytes:
         try:
+            refuse_if_being_written(path)
             _check_header(path)
             return read_range(path, self._offset, self._delivery.batch_bytes)
+        except BlockingIOError:
+            raise UnreadableSegmentError(f"{path} is still being written. Try again.") from None
         except OSError as error:
             raise UnreadableSegmentError(f"Cannot read {path}: {error.strerror}.") from None
 

@@ -26,15 +26,20 @@ class Drained:
     unreadable: list[str] = field(default_factory=list)
 
 
-def _folders_in(place: Path) -> list[Path]:
+def _folders_in(place: Path, unreadable: list[str]) -> list[Path]:
     """`place` may be a data directory, its spool, or a folder of segments."""
     if not place.is_dir():
         raise UsageError(f"{place} is not a folder. Name a gateway's data_dir, or its spool.")
     spool = spool_directory(place) if spool_directory(place).is_dir() else place
     # Rejected rows come first, so that those which this run rejects are not tried twice.
-    candidates = spool / REJECTED, spool, *writer_folders(spool)
-    folders = [folder for folder in candidates if segments_in(folder)]
-    if not folders and spool.resolve().name != spool_directory(place).name:
+    folders = []
+    for folder in (spool / REJECTED, spool, *writer_folders(spool)):
+        try:
+            if segments_in(folder):
+                folders.append(folder)
+        except OSError as error:
+            unreadable.append(f"Cannot read {folder}: {error.strerror}.")
+    if not (folders or unreadable) and spool.resolve().name != spool_directory(place).name:
         raise UsageError(f"{place} holds no audit spool. Name a gateway's data_dir, or its spool.")
     return folders
 
@@ -44,7 +49,7 @@ async def drain(
 ) -> Drained:
     """Rows that the database rejects are kept below `own_spool`."""
     delivery, drained = Delivery(database, own_spool), Drained()
-    for folder in _folders_in(place):
+    for folder in _folders_in(place, drained.unreadable):
         lock = FolderLock.take(folder)
         if lock is None:
             drained.in_use.append(str(folder))

@@ -30,7 +30,11 @@ def unique_name() -> str:
 
 
 def segments_in(folder: Path) -> list[Path]:
-    return sorted(folder.glob(f"*{SUFFIX}"))
+    """Not by `glob`, to which a folder that may not be read looks empty."""
+    try:
+        return sorted(path for path in folder.iterdir() if path.suffix == SUFFIX)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
 
 
 def writer_folders(directory: Path) -> list[Path]:
@@ -102,6 +106,40 @@ class FolderLock:
             with suppress(OSError):
                 self.path.rmdir()
         os.close(self._descriptor)
+
+
+class RejectedFile:
+    """Locked until it is closed, or a drain could remove it with rows that it has not read."""
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self.path = folder / f"{unique_name()}{SUFFIX}"
+        draft = self.path.with_suffix(".draft")  # No drain sees it before it is locked.
+        self._descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX)
+            self.append(HEADER)
+            draft.rename(self.path)
+            sync_path(folder)
+        except OSError:
+            self.close()
+            draft.unlink(missing_ok=True)
+            raise
+
+    def append(self, data: bytes) -> None:
+        while data:
+            data = data[os.write(self._descriptor, data) :]
+        os.fsync(self._descriptor)
+
+    def close(self) -> None:
+        with suppress(OSError):  # Each write was synced.
+            os.close(self._descriptor)
+
+
+def refuse_if_being_written(path: Path) -> None:
+    """Raises BlockingIOError for a RejectedFile that is still open."""
+    with path.open("rb") as file:
+        fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
 
 
 class Segment:

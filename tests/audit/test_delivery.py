@@ -1,10 +1,13 @@
 """Each spooled row reaches the database once, whatever state the spool or the database is in."""
 
 import asyncio
+import os
 import random
 import shutil
+import tempfile
 import time
 from datetime import UTC, datetime
+from pathlib import Path
 
 import pytest
 
@@ -162,6 +165,40 @@ async def test_a_rejected_row_is_set_aside_and_can_be_tried_again(trail):
     assert not segments_in(aside)
 
 
+async def test_drain_loses_no_row_that_a_worker_sets_aside_meanwhile(postgres_trail):
+    trail = postgres_trail
+    undo = await trail.reject_path("/bad")
+    ids = await trail.add([request(tenant="other")])
+    spool = trail.spool()
+    ids += record(spool, [request(path="/bad"), request(tenant="other"), request(path="/bad")])
+    aside = trail.directory / REJECTED
+    waiting = "count(*) FROM pg_stat_activity WHERE datname = current_database()"
+    waiting += " AND wait_event_type = 'Lock'"
+
+    async def under_way(task, waiters):
+        return task.done() or await trail.count(waiting) == waiters
+
+    # The worker is held between the two rows, and the drain between reading and removing.
+    async with trail.database.transaction(None) as holds_drain:
+        async with trail.database.transaction(None) as holds_worker:
+            await holds_worker.exec_driver_sql("SELECT 1 FROM audit_usage FOR UPDATE")
+            worker = asyncio.create_task(trail.deliver(spool))
+            await eventually(lambda: segments_in(aside) and under_way(worker, 1))
+            [file] = segments_in(aside)
+            await holds_drain.exec_driver_sql(
+                f"INSERT INTO audit_segments (name, delivered) VALUES ('{file.name}', 0)"
+            )
+            draining = asyncio.create_task(drained(trail, aside))
+            await eventually(lambda: under_way(draining, 2))
+        await worker
+    first = await draining
+    spool.close()
+    await trail.sql(undo)
+    await drained(trail)
+    assert await trail.ids() == sorted(ids)
+    assert "still being written" in first.unreadable[0]
+
+
 async def test_a_rejected_row_that_cannot_be_set_aside_stays_in_its_segment(trail):
     undo = await trail.reject_path("/bad")
     ids, segment = orphan(trail, [*requests(2, path="/bad"), *requests(2, path="/good")])
@@ -270,6 +307,23 @@ async def test_drain_names_a_folder_that_is_no_spool(trail, tmp_path):
     with pytest.raises(UsageError, match="is not a folder"):
         await drained(trail, tmp_path / "nowhere")
     assert (tmp_path / "photos" / "empty").exists()
+
+
+@pytest.mark.parametrize("name", ["writer", REJECTED])
+async def test_drain_names_a_folder_that_it_may_not_read(trail, name):
+    _, segment = orphan(trail, requests(2))
+    await trail.add([request()])  # Imports all that a drain needs, while that is allowed.
+    user = os.geteuid()
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chmod(scratch, 0o755)
+        folder = shutil.copytree(segment.parent, Path(scratch, "spool", name))
+        folder.chmod(0)
+        os.seteuid(user or 65534)  # Root may read anything.
+        try:
+            result = await drained(trail, folder.parent)
+        finally:
+            os.seteuid(user)
+    assert result.unreadable == [f"Cannot read {folder}: Permission denied."]
 
 
 async def test_drain_keeps_what_it_could_not_deliver(postgres_trail):

@@ -83,8 +83,9 @@ def check_spool(config: Config) -> Iterator[Finding]:
     try:
         used = bytes_used(spool)
         orphans = sum(map(_is_orphan, writer_folders(spool)))
+        rejected = segments_in(spool / REJECTED)
     except OSError as failure:
-        message = f"{spool} cannot be read: {failure.strerror}."
+        message = f"{failure.filename or spool} cannot be read: {failure.strerror}."
         yield error("spool", message, "Run this as the gateway's user, and check data_dir.")
         return
     message = f"The spool takes {used / limit:.0%} of audit.spool_max."
@@ -96,7 +97,7 @@ def check_spool(config: Config) -> Iterator[Finding]:
     if orphans:
         message = f"Audit rows of a gateway that has ended wait in {spool}."
         yield warning("spool", message, f"Start the gateway, or run {drain}.")
-    if segments_in(spool / REJECTED):
+    if rejected:
         message = f"The database refused the audit rows in {spool / REJECTED}."
         yield warning("spool", message, f"Mend the cause that the log names, then run {drain}.")
 

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from gateway.cli.options import ConfigOption
-from gateway.core.failures import GatewayError
+from gateway.core.failures import GatewayError, UsageError
 
 LISTEN_VARIABLES = {
     "listen": "GATEWAY_LISTEN",
@@ -64,7 +64,7 @@ def serve(
 
     import uvloop
 
-    from gateway.config import load_config
+    from gateway.config import Config, load_config
     from gateway.server.node import Node
 
     options = {
@@ -74,11 +74,20 @@ def serve(
         "data_dir": data_dir and data_dir.absolute(),
     }
     overrides = {key: str(value) for key, value in options.items() if value is not None}
-    node = Node(
-        lambda: load_config(
-            config_path, upstream=upstream, overrides=overrides, load_certificates=True
+    source: Path | None = None
+
+    def load() -> Config:
+        """Keeps to the file once read: with --upstream, a lost one would pass for no settings."""
+        nonlocal source
+        if source is not None and source.is_fifo():
+            raise UsageError(f"{source} is a pipe, which can be read only once.")
+        config = load_config(
+            config_path or source, upstream=upstream, overrides=overrides, load_certificates=True
         )
-    )
+        source = config.source
+        return config
+
+    node = Node(load)
     try:
         uvloop.run(node.run())
     except GatewayError:

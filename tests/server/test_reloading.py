@@ -1,3 +1,4 @@
+import os
 import signal
 import threading
 
@@ -5,10 +6,11 @@ from websockets.sync.client import connect
 from websockets.sync.server import serve
 
 from tests.server.running import Traffic, records, reload_after
-from tests.support.nodes import catch_all
+from tests.support.nodes import GATEWAY, catch_all
 from tests.support.ports import free_port, is_listening
-from tests.support.waiting import PATIENCE
-from tests.support.wire import message_bytes
+from tests.support.processes import Server
+from tests.support.waiting import PATIENCE, wait_until
+from tests.support.wire import fetch, message_bytes
 
 
 def public(path):
@@ -34,6 +36,44 @@ def test_a_changed_file_takes_effect_and_a_bad_one_is_kept_out(start_any_node):
     reload_after(node, lambda: node.configure({"rootes": None}))
     assert statuses(node, "/newer") == {200}
     assert node.metric("gateway_config_last_reload_successful") == 1
+
+
+def serve_with_flags(upstream, *flags):
+    """`--upstream` needs no file, so a file that is lost would pass for a valid config."""
+    server = Server(port=free_port())
+    server.command = [*GATEWAY, "serve", "--upstream", upstream.url, "--listen", server.port]
+    server.command += ["--admin-listen", "off", "--metrics-listen", "off", *flags]
+    return server
+
+
+def refuses_in_query(server, name):
+    return fetch(server.port, f"/?{name}=1").outcome == (400, "TOKEN_IN_QUERY")
+
+
+def test_a_default_file_that_goes_missing_stays_in_force_and_is_watched(echo):
+    server = serve_with_flags(echo)
+    file = server.directory / "gateway.yaml"
+    file.write_text("auth: {query_names: first}")
+    with server:
+        server.wait_for_log("Gateway started")
+        assert refuses_in_query(server, "first")
+        file.unlink()
+        wait_until(lambda: records(server, "Config "), "a reload")
+        assert refuses_in_query(server, "first")
+        file.write_text("auth: {query_names: second}")
+        wait_until(lambda: refuses_in_query(server, "second"), "the new file to apply")
+
+
+def test_a_config_from_a_pipe_is_not_read_again(echo):
+    server = serve_with_flags(echo, "-c", "pipe")
+    pipe = server.directory / "pipe"
+    os.mkfifo(pipe)
+    threading.Thread(target=pipe.write_text, args=["auth: {query_names: a}"], daemon=True).start()
+    with server:
+        server.wait_for_log("Gateway started")
+        server.process.send_signal(signal.SIGHUP)
+        server.wait_for_log("is a pipe, which can be read only once")
+        assert refuses_in_query(server, "a")
 
 
 def test_a_secret_is_followed_through_a_symlink_swap(start_node, echo, tmp_path):

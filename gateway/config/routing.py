@@ -152,6 +152,7 @@ def _check_declared(
     name: str, section: str, declared: Collection[str], place: Place, findings: Findings
 ) -> None:
     if name not in declared:
+        as_written = (findings.substitutions.get(each, each) for each in declared)
         # Looking for the nearest of many names is slow, and only the first errors are shown.
-        nearest = suggestion(name, declared) if len(findings.errors) < MOST_SHOWN else ""
+        nearest = suggestion(name, as_written) if len(findings.errors) < MOST_SHOWN else ""
         findings.error(place, f"{findings.quoted(name)} is not declared in `{section}`{nearest}")

@@ -213,6 +213,8 @@ def test_bad_routes(tmp_path, route, cause):
         f"admin: {{{new_token('gw', 'hunter2')}}}",
         f"auth: {{errors: {SECRET}}}",
         "default_scopes: {read: '${SHORT_SECRET}'}",
+        "scopes: ['${SHORT_SECRET}']\ndefault_scopes: {read: other}",
+        "scopes: ['${SHORT_SECRET}']\ndefault_scopes: {read: hunter}",
     ],
 )
 def test_no_error_shows_a_secret(tmp_path, monkeypatch, written):

@@ -11,6 +11,7 @@ _DELIMITERS = ",;\t|"
 _LINES_BEFORE_HEADER = 200
 _PADDING = " \t\r\n\u00a0\u200b\ufeff"
 _NOTHING = {"", "-", "null", "none", "n/a", "na", "nan", "#n/a", "\\n"}
+_KEYS = {"token", "sha256"}
 _FREE_TEXT = {"tenant", "name", "token"}
 _FORCED_TEXT = re.compile(r'="([^"]*)"')
 
@@ -28,7 +29,12 @@ def read_delimited(text: str) -> Source | None:
     try:
         for row in rows:
             cells = [cell.strip(_PADDING) for cell in row] if any(row) else None
-            if cells and not _is_filler(cells, headings):
+            if cells and _is_another_header(cells, columns):
+                if _layout(cells) != _layout(headings):
+                    raise UnusableFileError(
+                        [f"line {line}: a header with other columns; give each table its own file."]
+                    )
+            elif cells and not _is_filler(cells):
                 source.add(f"line {line}", _values(cells, columns, headings, line))
             line = header_line + rows.line_num + 1
     except csv.Error as error:
@@ -38,20 +44,34 @@ def read_delimited(text: str) -> Source | None:
 
 
 def _find_header(lines: io.StringIO) -> tuple[int, str, list[str]] | None:
-    """The first line that, split at one of the delimiters, names a key and some other field."""
     for number, line in enumerate(islice(lines, _LINES_BEFORE_HEADER), start=1):
         for delimiter in _DELIMITERS:
             cells = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))
-            named = {column_named(cell) for cell in cells} - {None}
-            if len(named) > 1 and named & {"token", "sha256"}:
+            if _is_header(cells):
                 return number, delimiter, [cell.strip(_PADDING) for cell in cells]
     return None
 
 
-def _is_filler(cells: list[str], headings: list[str]) -> bool:
-    """An empty row, a comment, a rule, or the header again where two files were joined."""
+def _is_header(cells: list[str]) -> bool:
+    named = {column_named(cell) for cell in cells} - {None}
+    return len(named) > 1 and not named.isdisjoint(_KEYS)
+
+
+def _is_another_header(cells: list[str], columns: list[str | None]) -> bool:
+    """Where two files were joined. A token may be called "API key", so that alone is no sign."""
+    named = [column for column, cell in zip(columns, cells, strict=False) if column_named(cell)]
+    is_likely = not _KEYS.isdisjoint(named) or 2 * len(named) > sum(map(bool, cells))
+    return is_likely and _is_header(cells)
+
+
+def _layout(headings: list[str]) -> dict[int, str]:
+    return {at: column_named(each) or each.lower() for at, each in enumerate(headings) if each}
+
+
+def _is_filler(cells: list[str]) -> bool:
+    """An empty row, a comment or a rule."""
     filled = [cell for cell in cells if cell.strip("-=:`")]
-    return not filled or cells == headings or (len(filled) == 1 and filled[0].startswith("#"))
+    return not filled or (len(filled) == 1 and filled[0].startswith("#"))
 
 
 def _values(

@@ -43,7 +43,12 @@ _COLUMNS = {
     for spelling in (name, *others.split())
 }
 # Skipping such a column would make a key wider than it was, or bring a dead one back.
-_RESTRICTING = re.compile("^(is)?(revoked|disabled|enabled|active|deleted|expired)$|^ttl$|^expir")
+_RESTRICTING = re.compile(
+    "(is|key|token|date)?(revoked|revocation|disabled|enabled|(in)?active|deactivated|deleted"
+    "|blocked|banned|locked|suspended|archived|state|status|ttl|ends?|notafter"
+    "|(in)?valid(to|till|through)?)(at|on|date|time)?|.*expir.*"
+)
+_ADDRESSES = re.compile("cidr|whitelist|allowlist|iprange|iprestriction|sourceips")
 
 
 class UnusableFileError(GatewayError):
@@ -67,6 +72,7 @@ class Source:
     entries: list[Entry] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     _skipped: set[str] = field(default_factory=set)
+    _warned: set[str] = field(default_factory=set)
 
     def add(self, place: str, values: dict[str, object]) -> None:
         if len(self.entries) == MOST_ENTRIES:
@@ -74,8 +80,10 @@ class Source:
         self.entries.append(Entry(place, values))
 
     def warn(self, warning: str) -> None:
-        if len(self.warnings) < _MOST_SHOWN and warning not in self.warnings:
-            self.warnings.append(warning)
+        if len(self._warned) <= _MOST_SHOWN and warning not in self._warned:
+            self._warned.add(warning)
+            is_shown = len(self._warned) <= _MOST_SHOWN
+            self.warnings.append(warning if is_shown else "... and more, which are not shown.")
 
     def columns(self, headings: Iterable[str], place: str) -> list[str | None]:
         """The column that each heading stands for, or None for one that has no bearing."""
@@ -97,8 +105,10 @@ class Source:
             advice = f"at most {_MOST_SKIPPED} such columns are skipped, so remove them"
         elif close := get_close_matches(_squeezed(heading), _COLUMNS, n=1, cutoff=0.8):
             advice = f"call it {_COLUMNS[close[0]]}, or remove it"
-        elif _RESTRICTING.search(_squeezed(heading)):
-            advice = "it seems to end keys, so put that in status or expires_at"
+        elif _RESTRICTING.fullmatch(_squeezed(heading)):
+            advice = "it seems to end keys, so put that in status or expires_at, or remove it"
+        elif _ADDRESSES.search(_squeezed(heading)):
+            advice = "call it allow_ips, or remove it"
         else:
             self.warn(f"The column {heading!r} is not a token's field, and was left out.")
             return

@@ -31,8 +31,9 @@ def read_kong(document: Entity, tenant: str | None) -> Source:
     consumers = [consumer for _, consumer in _entities(document, "consumers")]
     named = {
         str(consumer[key]): number
+        # The last wins, so one consumer's custom_id never takes the keys of another's username.
+        for key in ("custom_id", "username", "id")
         for number, consumer in enumerate(consumers)
-        for key in ("custom_id", "id", "username")
         if consumer.get(key)
     }
     keys = [list(_entities(consumer, _KEYS)) for consumer in consumers]
@@ -40,18 +41,19 @@ def read_kong(document: Entity, tenant: str | None) -> Source:
     for place, key in _entities(document, _KEYS):
         keys[_consumer_of(key, named, place)].append((place, key))
     for place, plugin in _entities(document, "plugins"):
-        if plugin.get("consumer") and not (plugin.get("route") or plugin.get("service")):
+        if plugin.get("consumer"):
             plugins[_consumer_of(plugin, named, place)].append(plugin)
         elif plugin.get("name") != "key-auth":
             source.warn(f"The plugin {plugin.get('name')} is not one consumer's, and was left out.")
     if document.get("services") or document.get("routes"):
         source.warn("Services, routes and their plugins belong in the config, and were left out.")
+    if document.get("consumer_groups") or any(each.get("groups") for each in consumers):
+        source.warn("Consumer groups and their plugins were left out.")
+    names: set[str] = set()
     for consumer, own_keys, own_plugins in zip(consumers, keys, plugins, strict=True):
         name = str(consumer.get("username") or consumer.get("custom_id") or consumer.get("id"))
-        if own_keys and not tenant and not re.fullmatch(SLUG_PATTERN, name.lower()):
-            raise UnusableFileError(
-                [f"The consumer {name!r} cannot be a tenant's slug. Name a tenant with --tenant."]
-            )
+        if own_keys:
+            _claim(name, tenant, names)
         shared = {"tenant": tenant or name, "owner": name} | _limits(own_plugins, name, source)
         for kind in (*_OTHER_CREDENTIALS, "acls"):
             if consumer.get(kind) or document.get(kind):
@@ -60,6 +62,18 @@ def read_kong(document: Entity, tenant: str | None) -> Source:
             own = {"name": name if number == 1 else f"{name} ({number})"} | _key_fields(key, place)
             source.add(place, shared | own)
     return source
+
+
+def _claim(name: str, tenant: str | None, taken: set[str]) -> None:
+    """Kong tells Acme from acme. As one tenant, each would reach the other's data."""
+    kind, ours = ("owner", name) if tenant else ("tenant", name.lower())
+    if not tenant and not re.fullmatch(SLUG_PATTERN, ours):
+        raise UnusableFileError(
+            [f"The consumer {name!r} cannot be a tenant's slug. Name a tenant with --tenant."]
+        )
+    if ours in taken:
+        raise UnusableFileError([f"Two consumers would become the {kind} {ours!r}. Rename one."])
+    taken.add(ours)
 
 
 def _entities(parent: Entity, kind: str) -> Iterator[tuple[str, Entity]]:
@@ -98,7 +112,11 @@ def _limits(plugins: list[Entity], consumer: str, source: Source) -> dict[str, o
             continue
         kind, config = plugin.get("name"), plugin.get("config")
         config = dict(config) if isinstance(config, dict) else {}
-        if kind == "ip-restriction":
+        if plugin.get("route") or plugin.get("service"):
+            source.warn(
+                f"The plugin {kind} of {consumer} is for one route or service, and was left out."
+            )
+        elif kind == "ip-restriction":
             if config.get("deny") or config.get("blacklist"):
                 raise UnusableFileError(
                     [f"{consumer}: a token has no deny list; rewrite ip-restriction with allow."]

@@ -26,6 +26,12 @@ from gateway.manage.tokens import DEFAULT_LIFETIME, with_fields
 
 _KEY = re.compile("[!-~]{1,4096}")
 _DIGEST = re.compile(r"(?:sha256:|\\x|0x)?([0-9a-f]{64})")
+# What an export or a spreadsheet writes for a key that it lacks. Anyone could send it.
+_PLACEHOLDER = re.compile(
+    r"[<\[(]?(?:null|nil|none|n/?a|nan|undefined|unknown|empty|redacted|hidden|masked|filtered|tbd)"
+    r"[>\])]?|\\N|#(?:n/a|[a-z/0]+[!?])|[-#?.x]+",
+    re.IGNORECASE,
+)
 _ROUNDED_NUMBER = re.compile(r"[0-9][.,][0-9]+E\+[0-9]+")
 _GROUPED_NUMBER = re.compile(r"[0-9]{1,3}(?:[,.'\s][0-9]{3})+")
 _DAY_NUMBER = re.compile(r"[0-9]{5}(?:[.,][0-9]+)?")
@@ -114,7 +120,7 @@ def _key(secret: object, written_digest: object) -> tuple[str, bytes]:
         raise InvalidError("a key is up to 4096 ASCII characters with no spaces", "token")
     if _ROUNDED_NUMBER.fullmatch(secret):
         raise InvalidError("a spreadsheet has rounded this key; export it as text", "token")
-    if MASK in secret or "***" in secret or secret.lower() in ("null", "none", "n/a", "-"):
+    if MASK in secret or "***" in secret or _PLACEHOLDER.fullmatch(secret):
         raise InvalidError("this is a placeholder, not a key", "token")
     if has_token_shape(secret.encode()) and tenant_of(secret.encode()) is None:
         raise InvalidError("its checksum is wrong, so it was altered or mistyped", "token")

@@ -155,7 +155,10 @@ async def _new_among(
             if row.tenant != token.tenant:
                 problems.append(f"{entry.place}: this key belongs to the tenant '{row.tenant}'.")
             elif token.revoked_at and not row.revoked_at:
-                source.warn(f"{entry.place}: this key is stored already, and was NOT revoked.")
+                # Each leaves a key live that should not be, so none may be cut from the list.
+                source.warnings.append(
+                    f"{entry.place}: this key is stored already, and was NOT revoked."
+                )
         elif token.id in taken:
             problems.append(f"{entry.place}: id: another token has it; remove the column.")
         else:

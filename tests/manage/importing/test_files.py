@@ -66,6 +66,7 @@ ORDINARY = {
     "tabs": f"{HEADER}\nacme,Café,{KEY},read write,31 Jan 2099,yes\n".replace(",", "\t"),
     "title and gaps": f"API keys, March\n,,,\n\n{CLEAN},,,,,\n\n# end\n",
     "joined files": f"{CLEAN}{HEADER}\n",
+    "joined files, one in capitals": f"{CLEAN}\ufeff{HEADER.upper()},,\n",
     "fenced": f"```csv\n{CLEAN}```\n",
     "headings": CLEAN.replace(HEADER, " Tenant ,NAME,API Key,Scopes,Expires At,Allow-Query"),
     "padded": CLEAN.replace("acme,", " ACME , ").replace("true", "1,,"),
@@ -112,7 +113,59 @@ def test_kong_consumers_bring_their_keys_and_limits(read):
     ]
 
 
+def test_a_kong_plugin_for_one_route_or_a_group_is_left_out_with_a_warning(read):
+    [token] = read("""
+consumers:
+  - username: acme
+    groups: [{name: free}]
+    keyauth_credentials: [{key: acme-key}]
+    plugins:
+      - {name: ip-restriction, config: {allow: [10.0.0.0/8]}}
+      - {name: ip-restriction, route: docs, config: {allow: [0.0.0.0/0]}}
+plugins:
+  - {name: request-termination, consumer: acme, service: old}
+""")
+    assert (token_terms(token)["allow_ips"], token.revoked_at) == (["10.0.0.0/8"], None)
+    assert read.warnings == [
+        "Consumer groups and their plugins were left out.",
+        "The plugin ip-restriction of acme is for one route or service, and was left out.",
+        "The plugin request-termination of acme is for one route or service, and was left out.",
+    ]
+
+
+def test_a_kong_key_goes_to_the_username_before_another_consumers_custom_id(read):
+    [token] = read(
+        "consumers: [{username: acme}, {username: globex, custom_id: acme}]\n"
+        "keyauth_credentials: [{key: acme-key, consumer: acme}]"
+    )
+    assert token.tenant == "acme"
+
+
+def test_a_row_with_words_that_name_columns_is_still_a_token(read):
+    [token] = read(f"tenant,name,token,owner,scopes\nacme,API key,{KEY},owner,read")
+    assert (token.name, token.owner) == ("API key", "owner")
+
+
+@pytest.mark.parametrize(
+    "cell", ["NULL", "#N/A", "#NAME?", "#DIV/0!", "NaN", "\\N", "undefined", "[REDACTED]", "xxxx"]
+)
+def test_what_stands_for_a_missing_key_never_becomes_one(read, cell):
+    with pytest.raises(GatewayError, match="placeholder"):
+        read(CLEAN.replace(KEY, cell))
+
+
+@pytest.mark.parametrize(
+    "heading", ["is_inactive", "Deleted At", "blocked", "valid_to", "End date", "state", "CIDRs"]
+)
+def test_a_column_that_restricts_keys_is_never_skipped(read, heading):
+    with pytest.raises(GatewayError, match=f"the column '{heading}' is not known"):
+        read(CLEAN.replace("allow_query", heading))
+
+
 UNCLEAR = [
+    (f"{CLEAN}tenant,token,name\nacme,{KEY}-2,Reports", "line 3: a header with other columns"),
+    (f"{CLEAN}{HEADER},notes\n", "give each table its own file"),
+    (KONG.replace("username: blocked", "username: Acme"), "would become the tenant 'acme'"),
     (CLEAN.replace("2099-01-31", "01/02/2099"), "2099-01-02 or 2099-02-01"),
     (CLEAN.replace("2099-01-31", "NULL"), "line 2: expires_at: 'NULL' is ambiguous"),
     (CLEAN.replace("2099-01-31", "47514"), "day number"),

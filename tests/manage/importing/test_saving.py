@@ -62,3 +62,13 @@ async def test_a_dry_run_checks_everything_and_stores_nothing(desk, run):
     assert "auth.legacy_tokens" in rehearsal.warnings[0]
     assert await desk.tokens() == []
     assert (await run(*rows, create_tenants=True)).new_tenants == rehearsal.new_tenants
+
+
+async def test_other_warnings_never_hide_a_key_that_stays_live(desk, run, tmp_path):
+    await run("$,a,$-key-a,")
+    notes = ",".join(f"note{number}" for number in range(30))
+    file = tmp_path / "again.csv"
+    file.write_text(f"tenant,name,token,status,{notes}\n{desk.slug},a,{desk.slug}-key-a,revoked")
+    again = await import_tokens(desk.context, read_source(file, None), ImportOptions())
+    assert again.warnings[20] == "... and more, which are not shown."
+    assert again.warnings[-1] == "line 2: this key is stored already, and was NOT revoked."

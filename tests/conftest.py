@@ -2,6 +2,7 @@
 
 import contextlib
 import resource
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -34,6 +35,8 @@ def pytest_configure():
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = 8192 if hard == resource.RLIM_INFINITY else min(8192, hard)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+    # A background job ignores Ctrl-C, and so would every program that the tests send it to.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,7 +1,9 @@
 """The files of an OpenAPI description, and the `$ref`s between them. Nothing is fetched."""
 
+import json
 import os
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
@@ -91,8 +93,12 @@ def _parse(file: Path) -> object:
     text = read_text(file, MAX_SIZE)
     if text.lstrip().startswith("{"):
         try:
-            return orjson.loads(text)
-        except orjson.JSONDecodeError as error:
+            root = orjson.loads(text)
+            json.loads(text, object_pairs_hook=_refuse_repeats)  # orjson lets the last one win.
+            return root
+        except RecursionError:
+            raise UnreadableError("it is nested too deeply") from None
+        except json.JSONDecodeError as error:
             if file.suffix.lower() == ".json":
                 raise UnreadableError(f"not valid JSON: {error.msg}", error.lineno) from None
     document = parse_yaml(text, _MAX_VALUES)
@@ -101,3 +107,10 @@ def _parse(file: Path) -> object:
         if _DECIDING_KEY.fullmatch(key):
             raise UnreadableError(f"'{key}' is repeated; it is first on line {first}", line)
     return document.root
+
+
+def _refuse_repeats(members: list[tuple[str, object]]) -> None:
+    if len(dict(members)) < len(members):
+        for key, count in Counter(key for key, _ in members).items():
+            if count > 1 and _DECIDING_KEY.fullmatch(key):
+                raise UnreadableError(f"'{key}' is repeated")

@@ -172,6 +172,7 @@ def test_bad_descriptions(tmp_path, paths, cause):
     [
         ("title: Something else", "not a Swagger 2.0 or OpenAPI 3.x description"),
         ("openapi: 3.0.0\npaths:\n  /a: {}\n  /a: {}", "api.yaml:4: '/a' is repeated"),
+        ('{"openapi": "3.0.0", "paths": {"/a": {}, "/a": {}}}', "api.yaml: '/a' is repeated"),
         ("openapi: 3.0.0\npaths: a: b", "api.yaml:2: not valid YAML"),
     ],
 )

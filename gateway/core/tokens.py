@@ -15,6 +15,8 @@ _BASE62 = string.digits + string.ascii_letters
 _RANDOM_LENGTH = 43  # 256 bits
 _ID_LENGTH = 16
 _SHOWN_RANDOM_LENGTH = 4
+RANDOM_PART = slice(-9 - _RANDOM_LENGTH, -9)
+"""All that is secret in one of our tokens. URL encoders leave it as it is."""
 
 # Any prefix is accepted, so tokens outlive a change of `auth.prefix`.
 _WHOLE = re.compile(rf"[a-z0-9]+_({SLUG_PATTERN})_[0-9A-Za-z]{{43}}_[0-9a-f]{{8}}".encode())

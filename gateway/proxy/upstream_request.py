@@ -8,7 +8,7 @@ from gateway.core.credentials import REPEAT_SEPARATOR, Header
 from gateway.core.decision import scopes_in_force
 from gateway.core.records import Grant, Tenant
 from gateway.core.routes import Routing
-from gateway.core.tokens import SHORTEST_SECRET, holds_token
+from gateway.core.tokens import RANDOM_PART, SHORTEST_SECRET, holds_token
 from gateway.proxy.call import Call
 from gateway.proxy.request_headers import folded_name
 from gateway.proxy.upstream_server import Server
@@ -72,9 +72,12 @@ def _reveals_token(call: Call, lines: bytes) -> bool:
     """A link's token comes back in Referer, and some clients repeat theirs in a cookie."""
     if call.grant is None:
         return holds_token(lines)
-    return (
-        lines.find(call.token) >= 0 and len(call.token) >= SHORTEST_SECRET and not call.token_is_jwt
-    )
+    token = call.token
+    if not call.token_is_foreign:
+        return lines.find(token[RANDOM_PART]) >= 0
+    if call.token_is_jwt or len(token) < SHORTEST_SECRET:
+        return False
+    return any(each in lines for each in (token, quote(token).encode(), quote(token, "").encode()))
 
 
 def _correlation(call: Call) -> list[Header]:

@@ -1,6 +1,7 @@
 """Collapsed errors, blocks for repeated bad tokens, and imported keys."""
 
 import secrets
+from urllib.parse import quote
 
 import pytest
 
@@ -32,9 +33,9 @@ def get_blocked(node, client):
     assert outcomes[6] == BLOCKED
 
 
-def import_keys(node, count):
+def import_keys(node, count, ending=""):
     tenant = node.new_tenant()
-    keys = [f"old-key.{secrets.token_hex(12)}" for _ in range(count)]
+    keys = [f"old-key.{secrets.token_hex(12)}" + ending for _ in range(count)]
     lines = ["tenant,name,token", *(f"{tenant},key {n},{key}" for n, key in enumerate(keys))]
     (node.directory / "keys.csv").write_text("\n".join(lines))
     node.cli("token", "import", "keys.csv")
@@ -91,6 +92,13 @@ def test_imported_keys_work_but_cannot_be_guessed_from_a_blocked_address(node, u
     assert call(node, used, "203.0.113.4").status == 200
     assert call(node, unused, "203.0.113.4").outcome == BLOCKED
     assert call(node, unused, "203.0.113.5").status == 200
+
+
+@pytest.mark.parametrize("unescaped", ["+/=", "/", ""])
+def test_an_imported_key_in_a_link_does_not_reach_the_upstream(node, upstream, unescaped):
+    _, [key] = import_keys(node, 1, ending="+/=")
+    answer = node.get("/any", token=key, headers={"Referer": f"/?k={quote(key, unescaped)}"})
+    assert upstream.seen(answer).header("Referer") is None
 
 
 def test_by_default_imported_keys_are_not_looked_up_and_earlier_prefixes_work(

@@ -98,10 +98,12 @@ def test_hop_by_hop_headers_stop_here(rig):
     assert answer.request_id == rig.service.requests[0].header("X-Request-Id")
 
 
-def test_a_token_repeated_in_another_header_stays_behind(rig):
-    rig.get(headers={"Referer": f"https://app.test/?k={rig.token}", "X-Other": "1"})
-    assert rig.token.encode() not in rig.service.requests[0].head
-    assert rig.service.requests[0].header("X-Other") == "1"
+@pytest.mark.parametrize("underscore", ["_", "%5F"])
+def test_a_token_repeated_in_another_header_stays_behind(rig, underscore):
+    spelled = rig.token.replace("_", underscore)
+    rig.get(headers={"Referer": f"https://app.test/?k={spelled}", "X-Other": "1%20"})
+    assert spelled.encode() not in rig.service.requests[0].head
+    assert rig.service.requests[0].header("X-Other") == "1%20"
 
 
 def test_a_header_that_should_come_once_may_come_twice(rig):

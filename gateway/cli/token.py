@@ -185,6 +185,7 @@ def rotate(
     as_json: JsonOption = False,
 ) -> None:
     """Replace a token with a new secret and id. All else, the expiry too, stays the same."""
+    from gateway.core.dates import format_time
     from gateway.manage.fields import parse
     from gateway.manage.models import TokenRotation
     from gateway.manage.tokens import rotate_token
@@ -197,7 +198,8 @@ def rotate(
     )
     print_issued(issued, as_json)
     if not as_json:
-        note(f"{token_id} {f'ends in {overlap}' if overlap else 'is revoked'}.")
+        ends = issued.old_ends_at
+        note(f"{token_id} {f'ends at {format_time(ends)}' if ends else 'is revoked'}.")
 
 
 @app.command()

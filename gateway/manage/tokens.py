@@ -35,6 +35,12 @@ class Issued(Changed):
     secret: str = field(repr=False)
 
 
+@dataclass(frozen=True)
+class Rotated(Issued):
+    old_ends_at: float | None
+    """None if the old token ended at once."""
+
+
 async def create_token(context: Context, slug: str, request: TokenCreate) -> Issued:
     secret, token_id = new_token(context.config.auth.prefix, slug), new_token_id()
     async with changing(context.stores, context.caller, slug, Permission.CREATE_TOKENS) as edit:
@@ -83,7 +89,7 @@ async def update_token(context: Context, slug: str, token_id: str, request: Toke
 
 async def rotate_token(
     context: Context, slug: str, token_id: str, request: TokenRotation
-) -> Issued:
+) -> Rotated:
     secret = new_token(context.config.auth.prefix, slug)
     async with changing(context.stores, context.caller, slug, Permission.UPDATE_TOKENS) as edit:
         old = await _find_active(edit, token_id, "rotated")
@@ -108,9 +114,10 @@ async def rotate_token(
         ending = replace(old, retires_at=ends) if request.overlap else replace(old, revoked_at=ends)
         await _store_changed(edit, replace(ending, rotated_to=new.id))
         await _store_new(edit, new)
+        ends = min(ends, old.expiry)
         details = {"name": old.name, "rotated_to": new.id, "old_ends_at": format_time(ends)}
         await edit.record("token_rotated", details, old.id)
-    return Issued(new, edit.reached, secret)
+    return Rotated(new, edit.reached, secret, ends if request.overlap else None)
 
 
 def with_fields(token: Token, request: TokenCreate | TokenUpdate) -> Token:

@@ -52,7 +52,9 @@ class TokenView(View):
     created_at: Time
     created_by: str
     revoked_at: Time | None
-    retires_at: Time | None = Field(description="When the overlap after its rotation ends.")
+    retires_at: Time | None = Field(
+        description="When the overlap after its rotation ends: at its expiry, at the latest."
+    )
     rotated_from: str | None
     rotated_to: str | None
     last_used_at: Time | None
@@ -109,7 +111,7 @@ def token_view(token: Token, now: float) -> TokenView:
         created_at=format_time(token.created_at),
         created_by=token.created_by,
         revoked_at=_time(revoked_at),
-        retires_at=_time(token.retires_at),
+        retires_at=None if token.retires_at is None else format_time(token.ends_at),
         rotated_from=token.rotated_from,
         rotated_to=token.rotated_to,
         last_used_at=_time(token.last_used_at),

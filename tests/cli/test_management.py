@@ -69,6 +69,15 @@ def test_token_commands(node):
     assert node.cli_json("token", "show", successor["id"])["status"] == "revoked"
 
 
+def test_rotating_says_when_the_old_token_really_ends(node):
+    for overlap, says in (("0", "is revoked."), ("999y", "ends at 2099-01-31T23:59:59Z.")):
+        old = node.cli_json(
+            "token", "create", "-t", "acme", "--name", "n", "--expires", "2099-01-31"
+        )
+        rotated = node.cli("token", "rotate", old["id"], "--overlap", overlap)
+        assert f"{old['id']} {says}" in rotated.stderr
+
+
 def test_a_name_cannot_drive_the_terminal_or_forge_a_row(node):
     name = "\x1b[2J\x9b\u202e[bold]x\ntok_forged"
     token = node.cli_json("token", "create", "-t", "acme", "--name", name)

@@ -110,6 +110,16 @@ async def test_during_an_overlap_both_work_from_one_bucket(desk):
     assert await desk.revoke(old) == [old.id]
 
 
+async def test_an_overlap_is_never_said_to_outlast_the_expiry(desk):
+    old = await desk.create(expires_at="2d")
+    await desk.rotate(old, overlap="7d")
+    shown = token_view(await desk.get(old), old.created_at)
+    [event] = await desk.events(event="token_rotated")
+    assert shown.retires_at == event.details["old_ends_at"] == shown.expires_at
+    sooner = token_view(await desk.update(old, expires_at="1d"), old.created_at)
+    assert sooner.retires_at == sooner.expires_at
+
+
 async def test_an_ended_token_is_neither_rotated_nor_changed(desk):
     revoked, expired, retired = [await desk.create() for _ in range(3)]
     await desk.revoke(revoked)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from sqlalchemy import ColumnElement, delete, insert, select, update
 
-from gateway.manage.access import Context, Edit, Permission, changing
+from gateway.manage.access import Context, Edit, Permission, changing, reading
 from gateway.manage.errors import InvalidError, NotFoundError
 from gateway.manage.listing import find_token, successor_note
 from gateway.manage.models import REVOKE_ALL_PHRASE, RevokeAll, TokenRevocation
@@ -69,6 +69,14 @@ async def delete_token(context: Context, slug: str, token_id: str) -> Changed:
         await edit.record("token_deleted", details, token.id)
         edit.touch([token.digest])
     return Changed(token, edit.reached)
+
+
+async def has_made_any(context: Context, token: Token) -> bool:
+    """Its scopes do not tell: it may have lost those with which it made tokens."""
+    stores, caller = context.stores, context.caller
+    made = select(token_makers.c.made).filter_by(maker=token.bucket).limit(1)
+    async with reading(stores, caller, token.tenant, Permission.REVOKE_TOKENS) as access:
+        return await access.conn.scalar(made) is not None
 
 
 def _made_by(token: Token) -> ColumnElement[bool]:

@@ -67,7 +67,8 @@ async def edit(visit: Visit) -> web.Response:
 
     held = sorted(token.rights.scopes)
     fields = {
-        "name": [token.name],
+        # An input drops line breaks, which would then count as an edit.
+        "name": [" ".join(token.name.splitlines())],
         "scopes": held,
         "allow_ips": [", ".join(token.rights.allow_ips.texts)],
     }
@@ -101,8 +102,12 @@ async def revoke(visit: Visit) -> web.Response:
         return _done(visit, f"Revoked {token.name}{besides}.", revoked.reached)
 
     makers = {SCOPE_FOR[Permission.CREATE_TOKENS], SCOPE_FOR[Permission.UPDATE_TOKENS]}
-    is_maker = not makers.isdisjoint(token.rights.scopes)
-    return await run_dialog(visit, "revoke", {}, submit, token=token, may_have_children=is_maker)
+    held = token.rights.scopes
+    is_maker = not makers.isdisjoint(held) or await revocation.has_made_any(visit.context, token)
+    manages = is_maker or not held.isdisjoint(SCOPE_FOR.values())
+    return await run_dialog(
+        visit, "revoke", {}, submit, token=token, may_have_children=is_maker, manages=manages
+    )
 
 
 async def end_all(visit: Visit) -> web.Response:

@@ -11,6 +11,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.admin.console.visitors import (
+    LONG_SCOPE,
     deliver_rows,
     enter,
     new_link,
@@ -277,7 +278,9 @@ def test_axe_finds_nothing_and_nothing_overflows_or_comes_from_elsewhere(
     check()
     enter(page, link)
     check()
-    ended, token = node.new_token(tenant), node.new_token(tenant, name="W" * 200, expires_at="1d")
+    long = {"name": "W" * 200, "resources": {"tenant": [tenant, "z" * 200]}}
+    long["scopes"] = ["read", LONG_SCOPE]
+    ended, token = node.new_token(tenant), node.new_token(tenant, expires_at="1d", **long)
     node.revoke(ended)
     for each in (token, ended):
         node.get(f"/v1/{tenant}/events/{'x' * 300}", token=each, headers={"User-Agent": "y" * 300})
@@ -298,6 +301,13 @@ def test_axe_finds_nothing_and_nothing_overflows_or_comes_from_elsewhere(
     page.goto(f"{node.admin_url}/console/tokens/{token.id}")
     check()
     assert all(url.startswith(f"{node.admin_url}/console") for url in urls)
+
+
+def test_a_long_entry_in_the_activity_leaves_room_for_who_made_it(page, node, tenant):
+    node.new_token(tenant, name="W" * 200)
+    page.reload()
+    who = part(page, "events").locator("td:last-child bdi")
+    assert set(who.evaluate_all("all => all.map((each) => each.getClientRects().length)")) == {1}
 
 
 def test_axe_can_fail(page):

@@ -10,6 +10,7 @@ from playwright.sync_api import expect
 
 from tests.admin.console.visitors import enter, events_of, new_link, part, tokens_of
 from tests.support.programs import program
+from tests.support.waiting import wait_until
 
 
 def call(node, tenant, secret, method="GET"):
@@ -195,6 +196,50 @@ def test_both_secrets_work_during_an_overlap(page, node, tenant):
     page.goto(f"{node.admin_url}/console/tokens/{old.id}")
     page.get_by_role("link", name=tokens_of(node, tenant)[0]["id"]).click()
     expect(page.locator(".facts")).to_contain_text(f"Rotated from{old.id}")
+
+
+def test_an_overlap_ends_with_the_expiry_at_the_latest(page, node, tenant):
+    old = node.new_token(tenant, expires_at="2d")
+    path = f"/tenants/{tenant}/tokens/{old.id}"
+    node.manage("POST", f"{path}/rotate", {"overlap": "7d"})
+    page.reload()
+    expect(part(page, "tokens-list")).to_contain_text("Rotated, ends in 2 days")
+    node.manage("PATCH", path, {"expires_at": "2s"})
+    wait_until(lambda: node.manage("GET", path)["status"] == "expired")
+    page.reload()
+    expect(part(page, "token-status-pill")).to_have_text(["Active", "Expired"])
+    expect(part(page, "tokens-list")).not_to_contain_text("Rotated, ends")
+
+
+def test_saving_leaves_a_name_with_line_breaks_alone(page, node, tenant):
+    token = node.new_token(tenant, name="one\ntwo\r\nthree")
+    page.reload()
+    part(page, "edit-button").click()
+    page.get_by_label("IP allow-list").fill("10.0.0.0/8")
+    press(page, "Save changes")
+    expect(page.locator("dialog")).to_have_count(0)
+    [saved] = tokens_of(node, tenant)
+    assert (saved["name"], saved["allow_ips"]) == (token.name, ["10.0.0.0/8"])
+
+
+def test_a_maker_that_was_narrowed_can_still_be_revoked_with_all_it_made(page, node, tenant):
+    path, dialog = f"/tenants/{tenant}/tokens", page.locator("dialog")
+    plain = node.new_token(tenant)
+    maker = node.new_token(tenant, scopes=["read", "api:tokens:create"])
+    assert node.admin("POST", path, {"name": "made"}, token=maker).status == 201
+    page.reload()
+    page.click(f"#revoke-{plain.id}")
+    expect(dialog).to_contain_text("It has never been used.")
+    expect(dialog.get_by_role("checkbox")).to_have_count(0)
+    page.keyboard.press("Escape")
+
+    node.manage("PATCH", f"{path}/{maker.id}", {"scopes": ["read"]})
+    page.click(f"#revoke-{maker.id}")
+    expect(dialog).to_contain_text("Calls to the admin API are not counted")
+    expect(dialog).not_to_contain_text("never been used")
+    page.get_by_label("Also revoke the tokens that it created").check()
+    press(page, "Revoke token")
+    expect(page.get_by_role("status")).to_contain_text("and 1 token that it created")
 
 
 def test_revoke_all_stays_disabled_until_the_exact_phrase(page, node, tenant):

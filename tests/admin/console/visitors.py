@@ -10,11 +10,13 @@ from tests.audit.trail import record
 from tests.support.programs import npm_package
 from tests.support.wire import fetch
 
+LONG_SCOPE = "organization.analytics.reports.scheduled_exports.read_and_write"
+
 
 def service_config(upstream_url):
     events = {"GET": "read", "POST": "write-events"}
     return {
-        "scopes": {"write-events": "Create and change events"},
+        "scopes": {"write-events": "Create and change events", LONG_SCOPE: "Export reports"},
         "upstreams": {"events": {"url": upstream_url}},
         "routes": [{"path": "/v1/{tenant}/events/**", "upstream": "events", "scopes": events}],
     }

@@ -161,7 +161,8 @@ def _lifetime(rehearsal: Rehearsal) -> Iterator[str]:
     if grant := rehearsal.call.grant:
         yield "no expiry" if grant.expires_at == inf else f"expiry {format_time(grant.expires_at)}"
         if grant.retires_at != inf:
-            yield f"rotated, with an overlap until {format_time(grant.retires_at)}"
+            ends = min(grant.retires_at, grant.expires_at)
+            yield f"rotated, with an overlap until {format_time(ends)}"
 
 
 def _address(rehearsal: Rehearsal) -> Iterator[str]:

@@ -77,6 +77,13 @@ def test_observed_checks_and_websockets(node):
     assert report["code"] == "INSUFFICIENT_SCOPE"
 
 
+def test_an_overlap_ends_with_the_tokens_expiry(node):
+    token = node.new_token(expires_at="2d")
+    node.cli("token", "rotate", token.id, "--overlap", "7d")
+    report = explain(node, "GET", "/any/x", "--token-id", token.id)
+    assert f"overlap until {token.expires_at}" in str(report["checks"])
+
+
 def test_an_imported_key_needs_legacy_tokens(node, tmp_path):
     tenant, file = node.new_tenant(), tmp_path / "keys.csv"
     file.write_text(f"tenant,name,token\n{tenant},old,a-key-from-the-old-gateway\n")

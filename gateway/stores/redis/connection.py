@@ -12,6 +12,7 @@ from gateway.core.failures import StoreUnavailableError
 from gateway.core.redis_urls import Address, RedisUrl
 
 CONNECT_TIMEOUT = 2.0
+_CLOSED = "Connection closed by server."
 FAILURES = (exceptions.RedisError, OSError, StoreUnavailableError)
 
 Command = tuple[str | bytes | int | float, ...]
@@ -23,8 +24,27 @@ class MisconfiguredError(StoreUnavailableError):
     """Redis answers, but waiting will not make it usable."""
 
 
+class _Replies(asyncio.Protocol):
+    def __init__(self, on_reply: Callable[[Any], None], as_error: Callable[[str], Any]) -> None:
+        self._on_reply = on_reply
+        self._reader = hiredis.Reader(protocolError=exceptions.InvalidResponse, replyError=as_error)
+        self.end: asyncio.Future[Exception] = asyncio.Future()
+
+    def data_received(self, data: bytes) -> None:
+        self._reader.feed(data)
+        try:
+            while not self.end.done() and (reply := self._reader.gets()) is not False:
+                self._on_reply(reply)
+        except Exception as error:
+            self.end.set_result(error)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if not self.end.done():
+            self.end.set_result(exc or exceptions.ConnectionError(_CLOSED))
+
+
 class Wire(Connection):
-    """Adds a write that is not a coroutine, which spares each batch a turn of the loop."""
+    """Writes and reads without coroutines, which spares each batch two turns of the loop."""
 
     def write(self, data: bytes) -> None:
         writer = self._writer
@@ -35,6 +55,15 @@ class Wire(Connection):
     def abort(self) -> None:
         if self._writer is not None:
             self._writer.transport.abort()
+
+    async def listen(self, on_reply: Callable[[Any], None]) -> None:
+        """Pass on each reply as it arrives, errors too. Raises when the connection ends."""
+        writer = self._writer
+        if writer is None or writer.is_closing() or await self.can_read():
+            raise exceptions.ConnectionError(_CLOSED)
+        replies = _Replies(on_reply, self._parser.parse_error)
+        writer.transport.set_protocol(replies)
+        raise await replies.end
 
     async def ask(self, command: Command) -> Any:
         self.write(pack_command(command))

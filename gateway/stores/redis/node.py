@@ -127,7 +127,7 @@ class Node:
         if self._calls:
             wire.write(b"".join(command for command, _ in self._calls))
         try:
-            await self._read_replies(wire)
+            await wire.listen(self._take_reply)
         except FAILURES as error:
             # A closed connection is often only an idle one, so new calls wait for the next.
             self._wire = None
@@ -139,24 +139,18 @@ class Node:
             wire.abort()
             await wire.disconnect(nowait=True)
 
-    async def _read_replies(self, wire: Wire) -> None:
-        calls = self._calls
-        while True:
-            try:
-                reply = await wire.read_response()
-            except exceptions.NoScriptError:
-                if calls:
-                    self._load_and_repeat(*calls.popleft())
-                continue
-            except exceptions.ResponseError as error:
-                if self._url.kind != "cluster" or not isinstance(error, REDIRECTS):
-                    self._open_circuit(error)
-                    return
-                reply = error
-            if not calls:  # The circuit opened while this reply was on its way.
-                return
+    def _take_reply(self, reply: Any) -> None:
+        if not self._calls:  # The circuit opened while this reply was on its way.
+            return
+        if isinstance(reply, exceptions.NoScriptError):
+            self._load_and_repeat(*self._calls.popleft())
+        elif isinstance(reply, exceptions.RedisError) and not (
+            self._url.kind == "cluster" and isinstance(reply, REDIRECTS)
+        ):
+            self._open_circuit(reply)
+        else:
             self._quiet = 0
-            calls.popleft()[1](reply)
+            self._calls.popleft()[1](reply)
 
     def _load_and_repeat(self, command: bytes, on_reply: OnReply) -> None:
         for load in _LOAD_SCRIPTS:

@@ -61,7 +61,10 @@ def flood(run):
             sql = "SELECT coalesce(sum(calls), 0) FROM pg_stat_statements WHERE query ~ $1"
             return int(rig.ask(node, sql, r"\mFROM tokens\M")[0][0])
 
-        good_cost = rig.turn(node, good, run.seconds).cpu
+        # More connections make larger batches, so the two costs are taken with as many.
+        crowd = replace(good, connections=forged.connections)
+        rig.warm(node, crowd)
+        good_cost = rig.turn(node, crowd, run.seconds).cpu
         before = token_queries()
         assert before, "the look-ups of the good tokens were not counted"
         forged_alone = rig.turn(node, forged, run.seconds)
@@ -94,7 +97,4 @@ def flood(run):
         run.report(f"good {name}: requests a second", median(each.per_second for each in runs))
         run.report(f"good {name}: p99", median(each.p99_ms for each in runs), "ms")
     kept = median(b.per_second / a.per_second for a, b in zip(alone, beside, strict=True))
-    # What the flood leaves of the core, less a tenth for noise.
-    run.report(
-        "together: share of their rate that good tokens keep", kept, at_least=0.9 * (1 - share)
-    )
+    run.report("together: share of their rate that good tokens keep", kept, at_least=1 - share)

@@ -11,6 +11,7 @@ from math import inf
 from typing import Any
 
 from gateway.core.failures import StoreUnavailableError
+from gateway.core.floods import Flood
 from gateway.core.measures import Metric, Reading
 from gateway.core.records import Change, Grant, Tenant
 from gateway.core.tokens import SLUG_PATTERN
@@ -29,7 +30,7 @@ LONGEST_LAG = 2.0
 """Without Redis's proof, how old the last read of the feed may be while the database answers."""
 _RETRY_INTERVAL = 0.25
 _LOOKUP_GAP = 0.01
-_SUSPECT_GAP = 0.1
+_SUSPECT_GAP = 0.05
 _ATTEMPTS = 6
 _SLUG = re.compile(SLUG_PATTERN)
 _EXPIRY_WARNING = 14 * 86400
@@ -70,6 +71,7 @@ class Directory:
         self._trust = Trust(stores, self._follower, self._watch, max_stale)
         self._lookups = Batcher(self._read_grants, _LOOKUP_GAP)
         self._suspect_lookups = Batcher(self._read_grants, _SUSPECT_GAP)
+        self._flood = Flood()
         self._repairs: Batcher[str, None] = Batcher(self._repair_redis, 0.0)
         self._tasks: list[asyncio.Task[None]] = []
         self._hits = self._queries = self._expiring = 0
@@ -114,7 +116,8 @@ class Directory:
     ) -> Grant | None:
         """None means that surely no such token exists. When unsure, StoreUnavailableError."""
         redis = self._redis
-        ask_redis_first = not suspect and (tenant_hint is None or tenant_hint in self.tenants)
+        can_wait = suspect or self._flood.is_on(time.monotonic())
+        ask_redis_first = not can_wait and (tenant_hint is None or tenant_hint in self.tenants)
         for _ in range(_ATTEMPTS):
             if redis is not None and ask_redis_first:
                 grant = await redis.find(digest, tenant_hint)
@@ -128,9 +131,11 @@ class Directory:
             try:
                 if self._watch.hung:
                     await self._watch.raise_if_still_hung()
-                grant = await (self._suspect_lookups if suspect else self._lookups).get(digest)
+                grant = await (self._suspect_lookups if can_wait else self._lookups).get(digest)
                 if grant is None:
                     self._found["none"] += 1
+                    if not suspect:
+                        self._flood.note_unknown(time.monotonic())
                     return None
                 if await self._keep_from_database(digest, grant, tenant_hint):
                     return grant

@@ -5,6 +5,7 @@ import pytest
 import redis
 from sqlalchemy import delete, insert, select
 
+from gateway.core import floods
 from gateway.core.addresses import Networks
 from gateway.core.rates import parse_quota, parse_rate
 from gateway.core.records import Rights
@@ -108,6 +109,22 @@ async def test_a_flood_shares_its_queries_and_a_real_token_in_it_passes(site, su
     assert [grant is not None for grant in found] == [False] * 1500 + [True]
     assert worker.metric("gateway_token_queries_total") == 1
     assert worker.metric("gateway_cached_tokens") == 1
+
+
+@shared_only
+@pytest.mark.parametrize(("blocked", "source"), [(False, "database"), (True, "redis")])
+async def test_only_a_flood_that_no_block_catches_keeps_look_ups_from_redis(
+    site, monkeypatch, raw_redis, blocked, source
+):
+    monkeypatch.setattr(floods, "LASTS", 3600)
+    [real] = await site.add_tokens(1)
+    assert await (await site.worker()).admits(real)
+    assert raw_redis.keys("*:token:*")
+    worker = await site.worker()
+    forged = [os.urandom(32) for _ in range(1500)]
+    await asyncio.gather(*(worker.directory.find(d, "acme", blocked) for d in forged))
+    assert await worker.admits(real)
+    assert worker.metric("gateway_token_lookups_total", source) == 1
 
 
 async def test_the_cache_keeps_to_its_size(site):

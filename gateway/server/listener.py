@@ -4,6 +4,7 @@ import asyncio
 import socket
 import ssl
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 from weakref import WeakSet
 
@@ -11,6 +12,7 @@ from gateway.server.sockets import BACKLOG
 
 _HANDSHAKE_WAIT = 5.0
 _POLL = 0.01
+_ACCEPTS_A_TURN = 32
 
 
 class Listener:
@@ -37,42 +39,50 @@ class Listener:
         )
         # Weak, because a protocol is not told when its handshake fails.
         self._handshakes: WeakSet[_Handshake] = WeakSet()
+        self._arrivals: set[asyncio.Task[None]] = set()
 
     async def start(self) -> None:
         self._socket.setblocking(False)
+        self._loop = asyncio.get_running_loop()
         # The loop gets a copy, so that the queue outlives the loop's server.
-        self._server = await asyncio.get_running_loop().create_server(
-            self._factory, sock=self._socket.dup(), backlog=BACKLOG, **self._tls
+        self._server = await self._loop.create_server(
+            self._accepted, sock=self._socket.dup(), backlog=BACKLOG, **self._tls
         )
 
     async def close(self, grace: float) -> None:
         """Stop listening. Each client that was already connected is handed on to be served."""
-        loop = asyncio.get_running_loop()
         self._server.close()
-        arrivals = [
-            loop.create_task(loop.connect_accepted_socket(self._factory, queued, **self._tls))
-            for queued in self._empty_queue()
-        ]
-        deadline = loop.time() + min(grace, _HANDSHAKE_WAIT)
-        while loop.time() < deadline:
-            await asyncio.sleep(_POLL)
-            if not self._handshakes and all(arrival.done() for arrival in arrivals):
-                break
-        for arrival in arrivals:
-            arrival.cancel()
-        await asyncio.gather(*arrivals, return_exceptions=True)
-
-    def _empty_queue(self) -> list[socket.socket]:
-        queued = []
         with self._socket:
-            for _ in range(BACKLOG):
-                try:
-                    queued.append(self._socket.accept()[0])
-                except ConnectionAbortedError:
-                    continue
-                except OSError:
-                    break
-        return queued
+            self._accept_queued(BACKLOG)
+        deadline = self._loop.time() + min(grace, _HANDSHAKE_WAIT)
+        while self._loop.time() < deadline:
+            await asyncio.sleep(_POLL)
+            if not self._handshakes and not self._arrivals:
+                break
+        for arrival in self._arrivals:
+            arrival.cancel()
+        await asyncio.gather(*self._arrivals, return_exceptions=True)
+
+    def _accepted(self) -> asyncio.BaseProtocol:
+        # libuv accepts one connection in a turn of the loop, and a busy worker's turns are long.
+        self._loop.call_soon(self._accept_queued, _ACCEPTS_A_TURN)
+        return self._factory()
+
+    def _accept_queued(self, most: int) -> None:
+        for _ in range(most):
+            try:
+                queued = self._socket.accept()[0]
+            except ConnectionAbortedError:
+                continue
+            except OSError:
+                return
+            arrival = self._loop.create_task(self._take_in(queued))
+            self._arrivals.add(arrival)
+            arrival.add_done_callback(self._arrivals.discard)
+
+    async def _take_in(self, queued: socket.socket) -> None:
+        with suppress(OSError):  # The client left, or its handshake failed.
+            await self._loop.connect_accepted_socket(self._factory, queued, **self._tls)
 
     def _begin_handshake(self) -> asyncio.BaseProtocol:
         return _Handshake(self._new_connection, self._handshakes)

@@ -1,10 +1,8 @@
 """Listening sockets: bound once for the node's life, and closed without resetting anyone."""
 
 import contextlib
-import ctypes
 import errno
 import socket
-import struct
 import sys
 from collections.abc import Iterable
 
@@ -18,14 +16,8 @@ _CAUSES = {
     errno.EADDRNOTAVAIL: "this machine has no such address",
     errno.EAFNOSUPPORT: "this machine has no IPv6",
 }
-_SO_ATTACH_FILTER = 26
-_DROP_SYN = (  # Classic BPF, run on the TCP header.
-    (0x30, 0, 0, 13),  # Load the flags,
-    (0x54, 0, 0, 0x12),  # and keep SYN and ACK.
-    (0x15, 0, 1, 0x02),  # If only SYN is set,
-    (0x06, 0, 0, 0),  # drop the packet;
-    (0x06, 0, 0, 0xFFFFFFFF),  # else pass it whole.
-)
+_SO_BINDTOIFINDEX = 62
+_NO_SUCH_INTERFACE = 2**31 - 1
 
 
 def bind(key: str, host: str, port: int, queues: int = 1) -> list[socket.socket]:
@@ -72,14 +64,12 @@ def stop_queueing(listeners: Iterable[socket.socket]) -> None:
     """Let no further handshake begin, so that a queue stays empty once it has been emptied.
 
     Closing a listener resets the connections in its queue, whose clients may have sent a request
-    by then. A client whose SYN is dropped has sent nothing: it tries again, and is refused or
-    reaches our successor.
+    by then. Tied to an interface that does not exist, a listener keeps its queue, and newcomers
+    are refused before they have sent anything. A packet filter would need CAP_NET_ADMIN.
     """
     if sys.platform != "linux":
         return
-    code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *op) for op in _DROP_SYN))
-    program = struct.pack("HP", len(_DROP_SYN), ctypes.addressof(code))
     for listener in listeners:
-        # Where a sandbox has no filters, only the instant before the close is left uncovered.
+        # Where this is refused, as before Linux 5.7, only the instant of the close is uncovered.
         with contextlib.suppress(OSError):
-            listener.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
+            listener.setsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, _NO_SUCH_INTERFACE)

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import Final
 
 from sqlalchemy import func, literal_column, select
@@ -12,29 +12,47 @@ from gateway.audit.days import first_id_at
 from gateway.audit.filters import IdRange, RowFilter
 from gateway.audit.queries import AuditLog
 from gateway.audit.rows import Row, conditions, in_range, select_rows
+from gateway.core.failures import StoreUnavailableError
 from gateway.stores.database import Database
 from gateway.stores.database.audit_tables import audit_rows
+from gateway.stores.database.backend import MisconfiguredError
 
 WATCHED_SECONDS: Final = 120
 """A row is missed if it arrives longer than this after its request began."""
 _POLL_SECONDS: Final = 0.5
 _MOST_IN_A_SECOND: Final = 1_000_000
+_BACK: Final = (
+    f"The database answers again. Requests older than {WATCHED_SECONDS} seconds are not shown: "
+    "`gateway audit list` has them."
+)
 
 
 async def follow(
-    database: Database, log: AuditLog, wanted: RowFilter, backlog: int
+    database: Database, log: AuditLog, wanted: RowFilter, backlog: int, tell: Callable[[str], None]
 ) -> AsyncIterator[list[Row]]:
-    """The latest `backlog` rows, and then each new one as it arrives."""
+    """The latest `backlog` rows, and then each new one as it arrives. Outages are sat out."""
     watch = _Watch(database, wanted)
     async for _ in watch.arrivals():
         pass
     latest = await log.newest(wanted, backlog)
     yield latest[::-1]
     shown = {row["request_id"] for row in latest}
+    was_down = False
     while True:
         await asyncio.sleep(_POLL_SECONDS)
-        async for rows in watch.arrivals():
-            yield [row for row in rows if row["request_id"] not in shown]
+        try:
+            async for rows in watch.arrivals():
+                yield [row for row in rows if row["request_id"] not in shown]
+        except MisconfiguredError:
+            raise
+        except StoreUnavailableError as error:
+            if not was_down:
+                tell(f"{error} Waiting for it.")
+            was_down = True
+        else:
+            if was_down:
+                tell(_BACK)
+            was_down = False
 
 
 class _Watch:

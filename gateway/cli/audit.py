@@ -163,7 +163,7 @@ def tail(
 
     async def work(context: "Context") -> None:
         log, wanted = await _open_log(context, tenant, options)
-        async for rows in follow(context.stores.database, log, wanted, limit):
+        async for rows in follow(context.stores.database, log, wanted, limit, note):
             for row in rows:
                 plain = "  ".join(safe_text(str(cell or "-")) for cell in _cells(row))
                 print(json.dumps(row) if as_json else plain)

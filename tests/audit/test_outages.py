@@ -11,7 +11,8 @@ import pytest
 from gateway.audit.segments import bytes_used, writer_folders
 from gateway.audit.spool import SMALLEST_SEGMENT
 from tests.audit.trail import ids_of
-from tests.support.nodes import catch_all
+from tests.support.nodes import GATEWAY, catch_all
+from tests.support.processes import Server
 from tests.support.stores import Backend, PostgresServer, query
 from tests.support.waiting import complete, wait_until
 from tests.support.wire import BrokenMessageError
@@ -79,6 +80,35 @@ def test_rows_wait_out_a_database_outage(start_node, echo, own_postgres, strike,
     wait_until(lambda: node.metric("gateway_audit_lag_seconds") == 0, "the lag to go")
     wait_until(lambda: node.admin("GET", "/tenants").status == 200, "the admin API")
     assert_rows(node, token, ids)
+
+
+def test_tail_waits_out_a_database_outage(start_node, echo, own_postgres):
+    node = start_node(catch_all(echo.url), Backend(own_postgres.new_database()))
+    token = node.new_token()
+    ids = served(node, token, 1)
+    with Server([*GATEWAY, "audit", "tail", "-c", node.config_file]) as tail:
+        tail.wait_for_log(ids[0])
+        own_postgres.stop()
+        try:
+            ids += served(node, token, 3)
+            tail.wait_for_log("Waiting for it.")
+        finally:
+            own_postgres.restart()
+        for text in ("answers again", *ids):
+            tail.wait_for_log(text)
+        assert {tail.log.count(text) for text in ("Waiting for it.", *ids)} == {1}
+
+
+def test_tail_ends_when_waiting_will_not_help(start_node, echo, own_postgres):
+    database = own_postgres.new_database()
+    node = start_node(catch_all(echo.url), Backend(database))
+    [request_id] = served(node, node.new_token(), 1)
+    with Server([*GATEWAY, "audit", "tail", "-c", node.config_file]) as tail:
+        tail.wait_for_log(request_id)
+        node.stop()
+        own_postgres.drop_database(database)
+        assert tail.wait() == 1
+        assert "does not exist" in tail.log
 
 
 def test_a_hung_database_does_not_hold_up_shutdown(start_node, echo, own_postgres):

@@ -81,7 +81,7 @@ def authenticate(page, email, subject=None, verified=True, methods="pwd"):
 def expect_refusal(page, node, text):
     expect(page.get_by_role("main")).to_contain_text(text)
     page.goto(f"{node.admin_url}/console")
-    expect(page.get_by_role("heading")).to_have_text("Sign in to API Access")
+    expect(page.get_by_role("heading", name="Sign in to API Access")).to_be_visible()
 
 
 def test_a_verified_address_signs_its_user_in_once(new_page, node, tenant, address):

@@ -44,7 +44,7 @@ def test_a_form_without_its_csrf_token_and_a_reused_link_are_refused(new_page, n
     late.goto(link)
     page = enter(new_page(), link)
     late.get_by_role("button", name="Continue").click()
-    expect(late.get_by_role("heading")).to_have_text("This link no longer works")
+    expect(late.get_by_role("heading", name="This link no longer works")).to_be_visible()
 
     part(page, "create-token-cta").click()
     page.get_by_label("Name", exact=True).fill("Never made")
@@ -63,7 +63,7 @@ def test_with_the_flag_off_there_is_no_page_and_no_menu_entry(page, node, tenant
     expect(part(page, "page")).to_have_count(0)
     expect(entry).to_have_count(0)
     page.get_by_role("button", name="Sign out").click()
-    expect(page.get_by_role("heading")).to_have_text("You are signed out")
+    expect(page.get_by_role("heading", name="You are signed out")).to_be_visible()
 
 
 def test_markup_in_a_name_a_path_or_a_user_agent_shows_as_text(page, node, tenant):
@@ -256,7 +256,7 @@ def test_an_admin_adds_changes_and_removes_a_user(page, new_page, node, tenant):
     page.get_by_role("button", name="Remove user").click()
     expect(row).to_have_count(0)
     theirs.get_by_role("button", name="Refresh").click()
-    expect(theirs.get_by_role("heading")).to_have_text("You are signed out")
+    expect(theirs.get_by_role("heading", name="You are signed out")).to_be_visible()
 
 
 @pytest.mark.parametrize(("scheme", "width"), [("light", 1280), ("dark", 360)])

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+import traceback
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -156,6 +157,8 @@ class AuditService:
                 busy = await self._deliver_round()
             except Exception as error:
                 self._note_failure(error)
+                # The driver's errors form cycles, which would keep a batch for each attempt.
+                traceback.clear_frames(error.__traceback__)
                 failures_left -= last_round
                 await asyncio.sleep(_DELIVERY_SECONDS)
                 continue

@@ -1,11 +1,13 @@
 """Each spooled row reaches the database once, whatever state the spool or the database is in."""
 
 import asyncio
+import gc
 import os
 import random
 import shutil
 import tempfile
 import time
+import tracemalloc
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -17,7 +19,8 @@ from gateway.audit.segments import HEADER, REJECTED, segments_in, writer_folders
 from gateway.audit.usage import read_usage
 from gateway.core.failures import GatewayError, StoreUnavailableError, UsageError
 from gateway.stores.database import Database
-from tests.audit.trail import days_ago, reading_of, record, request, requests
+from tests.audit.trail import Trail, days_ago, reading_of, record, request, requests
+from tests.support.ports import free_port
 from tests.support.waiting import eventually
 
 USAGE_COUNT = "sum(usage_count) FROM token_activity"
@@ -238,6 +241,28 @@ async def test_a_fault_of_the_database_sets_nothing_aside(trail, caplog):
     await eventually(lambda: reading_of(service, "gateway_audit_lag_seconds") == 0)
     await service.close(30)
     assert await trail.ids() == ids
+
+
+@pytest.mark.parametrize("whose", ["own", "orphaned"])
+async def test_failed_deliveries_do_not_each_keep_their_batch(tmp_path, whose):
+    trail = Trail.create(tmp_path, f"postgresql://gateway@127.0.0.1:{free_port()}/gateway")
+    if whose == "orphaned":
+        orphan(trail, requests(1000))
+    service = trail.service()
+    await service.start()
+    if whose == "own":
+        record(service.spool, requests(1000))
+    gc.disable()  # An idle worker may not collect for minutes.
+    tracemalloc.start()
+    try:
+        await eventually(lambda: reading_of(service, "gateway_audit_delivery_failures_total") >= 6)
+        batches = [block for block in tracemalloc.take_snapshot().traces if block.size > 100_000]
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+        await service.close(0)
+        await trail.database.close()
+    assert len(batches) <= 3, "more than the attempt under way holds"
 
 
 @pytest.mark.parametrize("removal", ["DROP TABLE", "ALTER TABLE audit_rows DETACH PARTITION"])

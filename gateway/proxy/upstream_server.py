@@ -121,7 +121,6 @@ class Server:
         if not self._addresses:
             async with asyncio.timeout(self._connect_timeout):
                 await asyncio.shield(self._refresh())
-        failure: OSError = socket.gaierror(f"{self._host} has no address")
         addresses = self._addresses
         for left in range(len(addresses), 0, -1):
             address = addresses[-left]
@@ -129,14 +128,16 @@ class Server:
                 # Each address gets a share of the time, so that a silent one can't use it all.
                 async with asyncio.timeout((deadline - monotonic()) / left):
                     connection = await self._open_connection(address)
-            except OSError as error:
-                failure = error
+            except OSError:
+                # Kept in a local, the error would form a cycle that holds the request's body.
+                if left == 1:
+                    self._resolved_at = 0.0  # The name may have moved.
+                    raise
             else:
                 if address != addresses[0] and self._addresses is addresses:
                     self._addresses = addresses[-left:] + addresses[:-left]
                 return connection
-        self._resolved_at = 0.0  # The name may have moved.
-        raise failure
+        raise socket.gaierror(f"{self._host} has no address")
 
     async def _open_connection(self, address: str) -> UpstreamConnection:
         connection = (

@@ -27,11 +27,15 @@ class TlsUpstreamConnection(UpstreamConnection):
         self._handshake: asyncio.Future[None] | None = None
 
     async def establish(self) -> None:
-        self._handshake = handshake = asyncio.get_running_loop().create_future()
         if self.gone:
             raise ConnectionResetError("closed before the TLS handshake")
-        self._shake_hands(handshake)
-        await handshake
+        self._handshake = asyncio.get_running_loop().create_future()
+        self._shake_hands(self._handshake)
+        try:
+            await self._handshake
+        except OSError:
+            self._handshake = None  # With its error it would form a cycle that holds the request.
+            raise
 
     def _shake_hands(self, handshake: "asyncio.Future[None]") -> None:
         try:
@@ -40,7 +44,7 @@ class TlsUpstreamConnection(UpstreamConnection):
         except ssl.SSLWantReadError:
             pass
         except ssl.SSLError as error:
-            handshake.set_exception(error)
+            handshake.set_exception(error.with_traceback(None))
         self._flush()
 
     def write(self, data: bytes) -> None:

@@ -5,6 +5,7 @@ from tests.support.waiting import wait_until
 from tests.support.wire import answer_bytes
 
 CLOSE = object()
+CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 UNLIMITED = {"limits": {"token": "off", "tenant": "off"}}
 ALL_SCOPES = ["read", "admin:write"]
 

@@ -9,7 +9,7 @@ import sys
 import pytest
 import trustme
 
-from tests.proxy.rig import CLOSE, Service
+from tests.proxy.rig import CHUNKED, CLOSE, Service
 from tests.support.ports import free_port
 from tests.support.upstreams import ScriptedUpstream
 from tests.support.waiting import wait_until
@@ -26,7 +26,6 @@ finally:
     gc.unfreeze()
     print("Still held:", [each.path for each in gc.get_objects() if type(each) is Call])
 """
-CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 
 
 def misbehave(wire, request):

@@ -5,10 +5,9 @@ import threading
 
 import pytest
 
-from tests.proxy.rig import CLOSE
+from tests.proxy.rig import CHUNKED, CLOSE
 from tests.support.wire import BrokenMessageError, answer_bytes, chunk, message_bytes
 
-CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 ADDED_FOR_UPSTREAM = {
     "host",
     "x-forwarded-for",

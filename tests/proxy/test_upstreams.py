@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.proxy.rig import CLOSE, Service
+from tests.proxy.rig import CHUNKED, CLOSE, Service
 from tests.support.ports import free_port
 from tests.support.upstreams import ScriptedUpstream
 from tests.support.waiting import wait_until
@@ -136,7 +136,7 @@ def test_a_failed_health_check_takes_a_server_out(start_node):
 
 def test_the_head_of_a_stream_shows_that_a_server_is_back(start_node):
     service = Service()
-    service.answer_with(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n")
+    service.answer_with(CHUNKED)
     node = start_node(public(service.url))
     assert node.get("/x").status == 502
     with service, node.connect() as client:

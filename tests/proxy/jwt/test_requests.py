@@ -7,6 +7,7 @@ import pytest
 
 from tests.behaviour.sample import ENABLED, set_flag, site_config
 from tests.proxy.jwt.issuer import Issuer, new_key, secret_key, secret_settings, signed
+from tests.proxy.rig import CHUNKED
 from tests.support.waiting import wait_until
 from tests.support.wire import BrokenMessageError, answer_bytes, chunk
 
@@ -27,7 +28,7 @@ def node(start_module_node, module_backend, module_echo, issuer):
 
 
 def _stream(wire, _request):
-    wire.send(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n" + chunk("first"))
+    wire.send(CHUNKED + chunk("first"))
     wire.read_to_end()
 
 
